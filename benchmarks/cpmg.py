@@ -16,8 +16,7 @@ from time import process_time
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from spinstop.processing.options import Options
-from spinstop.processing.verdict import Verdict
+from spinstop.processing import Options, Verdict
 from spinstop.service.analysis import make_rule
 from tests.support.bottle import Bottle, Shimmed, acquisition
 

@@ -9,10 +9,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from spinstop.processing import Options
 from spinstop.processing.cpmg.average import echo_tops
 from spinstop.processing.cpmg.pattern import ALCOHOLS
 from spinstop.processing.cpmg.spectrum import central_peak, j_spectrum
-from spinstop.processing.options import Options
 from spinstop.processing.types import ComplexArray, RealArray, View
 from spinstop.service.analysis import make_rule
 from spinstop.simulator import echo_train

@@ -11,7 +11,7 @@ from time import perf_counter
 import numpy as np
 
 from spinstop.drivers.driver import Experiment, Order
-from spinstop.processing.acquisition import Acquisition
+from spinstop.processing import Acquisition
 from spinstop.processing.types import ComplexArray
 from spinstop.service.config import Config
 from spinstop.service.controller.controller import Controller

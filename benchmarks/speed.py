@@ -22,12 +22,10 @@ import numpy as np
 from nmrglue.process.proc_lp import cadzow as nmrglue_cadzow
 from threadpoolctl import threadpool_limits
 
-from spinstop.processing.acquisition import Acquisition
-from spinstop.processing.denoise import cadzow, cadzow_batch
+from spinstop.processing import Acquisition, Options, StopRule
 from spinstop.processing.fid.excerpt import LENGTH
-from spinstop.processing.inversion import hsvd
-from spinstop.processing.options import Options
-from spinstop.processing.rule import StopRule
+from spinstop.processing.linalg.denoise import cadzow, cadzow_batch
+from spinstop.processing.linalg.inversion import hsvd
 from spinstop.processing.types import ComplexArray, View
 from spinstop.simulator.fid import SAMPLES, FidSample, resonance
 from spinstop.simulator.noise import white

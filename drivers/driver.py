@@ -4,7 +4,8 @@ from typing import Protocol
 
 from pydantic import Field
 
-from spinstop.processing.acquisition import Acquisition, Kind
+from spinstop.processing import Acquisition
+from spinstop.processing.records import KindName
 from spinstop.processing.types import ComplexArray, Model
 
 
@@ -17,7 +18,7 @@ class Experiment(Model):
 
     sample: str | None = Field(default=None, max_length=200)
     """On the simulator, the preset. On other instruments, a name that is only recorded."""
-    kind: Kind | None = None
+    kind: KindName | None = None
     """The experiment to run, on an instrument that offers several."""
     repetition_s: float | None = Field(default=None, ge=0, le=86_400)
     parameters: dict[str, float] = Field(default_factory=dict, max_length=64)
@@ -40,7 +41,7 @@ class Order(Model):
 class Sample(Model):
     name: str
     description: str
-    kind: Kind
+    kind: KindName
     repetition_s: float | None = None
     """What a real instrument would take."""
 

@@ -9,7 +9,7 @@ from pydantic import Field
 
 from spinstop.drivers.driver import Experiment, InstrumentError, InstrumentStatus, Order
 from spinstop.drivers.formats import FormatError, Hints, Recording, read_recording
-from spinstop.processing.acquisition import Acquisition
+from spinstop.processing import Acquisition
 from spinstop.processing.types import ComplexArray, SettingError
 
 

@@ -10,7 +10,7 @@ from time import monotonic
 from pydantic import Field, field_validator
 
 from spinstop.drivers.driver import Experiment, InstrumentStatus, Order, Sample
-from spinstop.processing.acquisition import Acquisition
+from spinstop.processing import Acquisition
 from spinstop.processing.types import ComplexArray, Model, SettingError
 from spinstop.simulator.preset import Preset, Source
 from spinstop.simulator.presets import preset, preset_names

@@ -8,7 +8,7 @@ from spinstop.drivers.driver import Driver
 from spinstop.drivers.stream_bare import BareDriver, BareSamples
 from spinstop.drivers.wire.config import LinkConfig
 from spinstop.drivers.wire.driver import WireDriver
-from spinstop.processing.acquisition import Acquisition
+from spinstop.processing import Acquisition
 
 
 class StreamConfig(LinkConfig):

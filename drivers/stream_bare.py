@@ -15,7 +15,7 @@ from spinstop.drivers.driver import Experiment, InstrumentError, InstrumentStatu
 from spinstop.drivers.wire.config import LinkConfig
 from spinstop.drivers.wire.links import Endpoint, Link, cause
 from spinstop.drivers.wire.wakeup import Wakeup
-from spinstop.processing.acquisition import Acquisition
+from spinstop.processing import Acquisition
 from spinstop.processing.types import ComplexArray, Model, SettingError
 
 _MAX_UNREAD_BYTES = 1 << 27

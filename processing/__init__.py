@@ -1,14 +1,15 @@
 """Arrays in, results out: denoising, harmonic inversion and the stop rule. No I/O."""
 
-from spinstop.processing.acquisition import Acquisition
-from spinstop.processing.denoise import cadzow
-from spinstop.processing.inversion import hsvd
-from spinstop.processing.options import Options
-from spinstop.processing.prediction import lpsvd
-from spinstop.processing.reconstruction import extend, fill_dead_time, pure_absorption, reject_band
-from spinstop.processing.rule import StopRule
+from spinstop.processing.linalg.denoise import cadzow
+from spinstop.processing.linalg.inversion import hsvd
+from spinstop.processing.linalg.line import Line
+from spinstop.processing.linalg.prediction import lpsvd
+from spinstop.processing.linalg.reconstruction import extend, fill_dead_time, pure_absorption, reject_band
+from spinstop.processing.rule.acquisition import Acquisition
+from spinstop.processing.rule.options import Options
+from spinstop.processing.rule.pipeline import StopRule
+from spinstop.processing.rule.verdict import Verdict
 from spinstop.processing.types import SettingError
-from spinstop.processing.verdict import Line, Verdict
 
 __all__ = [
     "Acquisition",

@@ -13,11 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from spinstop.processing.acquisition import Acquisition
-from spinstop.processing.options import Options
-from spinstop.processing.rule import StopRule
+from spinstop.processing import Acquisition, Line, Options, StopRule
 from spinstop.processing.types import RealArray, SettingError
-from spinstop.processing.verdict import Line
 from spinstop.service.batch import run_batch
 from spinstop.service.calibration_models import Calibration, Confidence, Row, Spread
 from spinstop.service.calibration_sample import scaled, single_scan_snr, wanted_lines, weakest_line

@@ -2,10 +2,8 @@
 
 from typing import Literal
 
-from spinstop.processing.acquisition import Acquisition
-from spinstop.processing.options import Options
+from spinstop.processing import Acquisition, Line, Options
 from spinstop.processing.types import Model
-from spinstop.processing.verdict import Line
 from spinstop.simulator.noise import NoiseKind
 
 

@@ -5,7 +5,7 @@ from itertools import cycle
 
 import numpy as np
 
-from spinstop.processing.rule import duration
+from spinstop.processing.rule.wording import duration
 from spinstop.service.calibration_models import Calibration, Confidence, Row, Spread
 from spinstop.service.dashboard.board import Board
 from spinstop.service.dashboard.panel import SERIES_COLOURS, Panel, Plotly, Signal, axis, dashed, log_axis

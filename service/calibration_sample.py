@@ -7,10 +7,8 @@ from typing import Any
 import numpy as np
 
 from spinstop.drivers.formats import Recording
-from spinstop.processing.acquisition import Acquisition
-from spinstop.processing.options import Options
+from spinstop.processing import Acquisition, Line, Options
 from spinstop.processing.types import SettingError
-from spinstop.processing.verdict import Line
 from spinstop.service.offline import analyse_recording
 from spinstop.simulator.fid import FidSample, resonance, synthesise
 

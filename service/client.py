@@ -16,7 +16,7 @@ import httpx
 from pydantic import TypeAdapter, ValidationError
 from pydantic_core import to_json
 
-from spinstop.processing.verdict import Verdict
+from spinstop.processing import Verdict
 from spinstop.service.client_errors import ClientError, name_fields
 from spinstop.service.models import Event, Health, Instrument, Run, RunPage
 

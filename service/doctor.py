@@ -13,7 +13,7 @@ import numpy as np
 from spinstop.drivers.driver import Driver, Experiment, InstrumentError, Order
 from spinstop.drivers.wire.driver import WireDriver
 from spinstop.drivers.wire.messages import VERSION
-from spinstop.processing.acquisition import Acquisition
+from spinstop.processing import Acquisition
 from spinstop.processing.types import ComplexArray, SettingError
 from spinstop.service.doctor_signal import Finding, Survey, judge_sign
 

@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 from scipy import fft, signal
 
-from spinstop.processing.acquisition import Acquisition
-from spinstop.processing.screening import count_clipped
+from spinstop.processing import Acquisition
+from spinstop.processing.rule.screening import count_clipped
 from spinstop.processing.types import ComplexArray
 
 _STRONG = 30.0  # A line's power over that of the noise beside it.

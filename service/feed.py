@@ -7,8 +7,8 @@ from typing import Any
 
 import zmq
 
+from spinstop.processing import Verdict
 from spinstop.processing.types import ComplexArray
-from spinstop.processing.verdict import Verdict
 from spinstop.service.config import Config
 from spinstop.service.models import Run
 from spinstop.service.sockets import Sockets

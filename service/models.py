@@ -7,10 +7,8 @@ from pydantic import Field, ValidationInfo, field_validator
 from pydantic_core import PydanticSerializationError, to_json
 
 from spinstop.drivers.driver import Experiment, InstrumentStatus
-from spinstop.processing.acquisition import Acquisition
-from spinstop.processing.options import Options
+from spinstop.processing import Acquisition, Options, Verdict
 from spinstop.processing.types import Model
-from spinstop.processing.verdict import Verdict
 
 Reason = Literal[
     "goal_met", "max_transients", "time_limit", "source_ended", "stopped", "failed", "interrupted"

@@ -11,10 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spinstop.drivers.formats import FormatError, Recording
-from spinstop.processing.options import Options
-from spinstop.processing.rule import StopRule
+from spinstop.processing import Options, StopRule, Verdict
 from spinstop.processing.types import ComplexArray, SettingError, View
-from spinstop.processing.verdict import Verdict
 from spinstop.service.analysis import make_rule
 from spinstop.service.models import Reason, Result, Run, RunRequest
 

@@ -2,7 +2,7 @@
 
 import math
 
-from spinstop.processing.acquisition import Acquisition
+from spinstop.processing import Acquisition
 
 _HIGH_FIELD_MHZ = 20
 _WIDEST_PPM = 2000

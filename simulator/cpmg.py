@@ -5,16 +5,16 @@ from functools import cached_property
 
 import numpy as np
 
-from spinstop.processing.acquisition import Acquisition
+from spinstop.processing import Acquisition
+from spinstop.processing.cpmg.compounds import spin_system
+from spinstop.processing.cpmg.density_matrix import Sequence
 from spinstop.processing.cpmg.models import SpinSystem
 from spinstop.processing.cpmg.pattern import SINGLET, echo_times
 from spinstop.processing.cpmg.shape import point_times
+from spinstop.processing.cpmg.spins import echo_signals
 from spinstop.processing.types import ComplexArray
 from spinstop.simulator.noise import NoiseKind, noise_source
 from spinstop.simulator.preset import Preset, Source
-from spinstop.simulator.spins import echo_signals
-from spinstop.simulator.spins_density import Sequence
-from spinstop.simulator.spins_library import spin_system
 
 BALL_HZ, BOTTLE_HZ = 50.0, 150.0
 

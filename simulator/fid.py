@@ -7,9 +7,8 @@ from math import exp, expm1, pi, sqrt
 
 import numpy as np
 
-from spinstop.processing.acquisition import Acquisition
+from spinstop.processing import Acquisition, Line
 from spinstop.processing.types import ComplexArray
-from spinstop.processing.verdict import Line
 from spinstop.simulator.noise import NoiseKind, noise_source
 from spinstop.simulator.preset import Preset, Source
 

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from spinstop.processing.acquisition import Acquisition
+from spinstop.processing import Acquisition
 from spinstop.processing.types import ComplexArray
 from spinstop.simulator import standin
 from spinstop.simulator.presets import preset

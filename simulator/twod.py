@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import expm
 
-from spinstop.processing.acquisition import Acquisition
+from spinstop.processing import Acquisition
 from spinstop.processing.types import ComplexArray, RealArray
 from spinstop.simulator.noise import NoiseKind, noise_source
 from spinstop.simulator.preset import Preset, Source

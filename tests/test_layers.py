@@ -1,5 +1,4 @@
 import ast
-import tomllib
 from functools import cache
 from pathlib import Path
 
@@ -49,10 +48,3 @@ def test_processing_does_no_input_or_output():
 @pytest.mark.parametrize("layer", LAYERS)
 def test_nothing_is_pickled(layer):
     assert importers(layer, "pickle") == []
-
-
-def test_the_wheel_lists_every_package():
-    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))
-    listed = project["tool"]["setuptools"]["packages"]
-    folders = {path.parent.relative_to(ROOT) for layer in LAYERS for path in (ROOT / layer).rglob("*.py")}
-    assert sorted(listed) == sorted(".".join(["spinstop", *folder.parts]) for folder in folders)

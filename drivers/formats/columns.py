@@ -16,7 +16,7 @@ from spinstop.drivers.formats.prospa_parameters import Parameters, count, number
 from spinstop.drivers.formats.recording import FormatError, Hints, Recording
 from spinstop.drivers.formats.table import Table, parse_table
 from spinstop.drivers.formats.text import read_text
-from spinstop.processing.acquisition import MIN_POINTS
+from spinstop.processing.rule.acquisition import MIN_POINTS
 
 _TITLE_FACTS = ("dwell_s", "spectrometer_mhz", "carrier_ppm", "echo_spacing_s", "first_echo_s")
 _TITLE_FACT = re.compile(r"^\W*(\w+)\s*[:,;=\t]")

@@ -5,7 +5,7 @@ import zipfile
 from pathlib import Path
 
 from spinstop.drivers.formats.recording import FormatError
-from spinstop.processing.acquisition import MAX_POINTS
+from spinstop.processing.rule.acquisition import MAX_POINTS
 
 MIB = 1 << 20
 MAX_PARAMETER_BYTES = 4 * MIB

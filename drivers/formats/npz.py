@@ -23,8 +23,7 @@ from spinstop.drivers.formats.limits import (
 )
 from spinstop.drivers.formats.recording import FormatError, Hints, Recording
 from spinstop.drivers.formats.text import quote
-from spinstop.processing.acquisition import Acquisition
-from spinstop.processing.options import Options
+from spinstop.processing import Acquisition, Options
 from spinstop.processing.types import ComplexArray
 
 FORMAT_VERSION = 1

@@ -22,7 +22,7 @@ from spinstop.drivers.formats.prospa_parameters import (
     read_parameters,
 )
 from spinstop.drivers.formats.recording import NO_HINTS, FormatError, Hints, describe
-from spinstop.processing.acquisition import Acquisition
+from spinstop.processing import Acquisition
 from spinstop.processing.types import ComplexArray
 
 __all__ = [

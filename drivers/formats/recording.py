@@ -5,7 +5,8 @@ from typing import Any, Literal
 
 from pydantic import Field, ValidationError
 
-from spinstop.processing.acquisition import Acquisition, Kind
+from spinstop.processing import Acquisition
+from spinstop.processing.records import KindName
 from spinstop.processing.types import ComplexArray, Model
 
 # The flag that supplies each fact that a file may lack.
@@ -26,7 +27,7 @@ class FormatError(ValueError):
 class Hints(Model):
     """What the user knows of a file. Each value that is given overrides the file's own."""
 
-    kind: Kind | None = None
+    kind: KindName | None = None
     dwell_s: float | None = Field(default=None, gt=0)
     spectrometer_mhz: float | None = Field(default=None, gt=0)
     carrier_ppm: float | None = None

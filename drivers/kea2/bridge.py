@@ -17,7 +17,7 @@ from spinstop.drivers.wire import messages as wire
 from spinstop.drivers.wire.address import Address, check_secret
 from spinstop.drivers.wire.config import read_secret
 from spinstop.drivers.wire.station import Station
-from spinstop.processing.acquisition import Acquisition
+from spinstop.processing import Acquisition
 from spinstop.processing.types import Model, SettingError
 
 _LINGER_S = 5.0

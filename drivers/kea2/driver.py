@@ -5,7 +5,7 @@ from pydantic import Field
 from spinstop.drivers.driver import Experiment, Order
 from spinstop.drivers.wire.config import LinkConfig
 from spinstop.drivers.wire.driver import WireDriver
-from spinstop.processing.acquisition import Acquisition
+from spinstop.processing import Acquisition
 
 
 class Kea2Config(LinkConfig):

@@ -5,7 +5,8 @@ from math import isclose
 from spinstop.drivers.formats import prospa
 from spinstop.drivers.formats.prospa_parameters import Parameters, count
 from spinstop.drivers.formats.recording import FormatError, Hints
-from spinstop.processing.acquisition import Acquisition, Kind
+from spinstop.processing import Acquisition
+from spinstop.processing.records import KindName
 
 EXPERT_NAMES = {name: f"{name}Ch1" for name in ("b1Freq", "90Amplitude", "180Amplitude", "pulseLength")}
 """KeaExpert's name for each parameter that the older Kea macros name differently."""
@@ -16,7 +17,7 @@ def with_old_names(parameters: Parameters) -> dict[str, float | str]:
     return {**parameters, **{old: parameters[new] for old, new in EXPERT_NAMES.items() if new in parameters}}
 
 
-def describe(parameters: Parameters, points: int, cycle: int, wanted: Kind | None) -> Acquisition:
+def describe(parameters: Parameters, points: int, cycle: int, wanted: KindName | None) -> Acquisition:
     """The acquisition of a run whose scans hold `points` complex values. Raises FormatError."""
     parameters = with_old_names(parameters)
     echoes, each = count(parameters, "nrEchoes") or 1, count(parameters, "nrPnts")
@@ -29,7 +30,7 @@ def describe(parameters: Parameters, points: int, cycle: int, wanted: Kind | Non
         shape = (points,)
     else:
         raise FormatError(f"a scan has {points} points, which does not fit nrPnts and nrEchoes")
-    kind: Kind = "fid" if len(shape) == 1 else "cpmg"
+    kind: KindName = "fid" if len(shape) == 1 else "cpmg"
     if wanted not in (None, kind):
         raise FormatError(f"the run asked for {wanted}, and Prospa is running {kind}")
     facts = {}
@@ -38,7 +39,7 @@ def describe(parameters: Parameters, points: int, cycle: int, wanted: Kind | Non
     return prospa.acquisition_from(parameters, Hints(kind=kind), shape, phase_cycle=cycle, **facts)
 
 
-def sequence_s(parameters: Parameters, kind: Kind) -> float:
+def sequence_s(parameters: Parameters, kind: KindName) -> float:
     """From the first pulse to the last sample."""
 
     def value(name: str) -> float:

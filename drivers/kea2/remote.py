@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 from spinstop.drivers.formats.recording import FormatError
 from spinstop.drivers.kea2.parameters import EXPERT_NAMES, describe, sequence_s
 from spinstop.drivers.wire.messages import Configure
-from spinstop.processing.acquisition import Acquisition
+from spinstop.processing import Acquisition
 from spinstop.processing.types import Model, SettingError
 
 _Kind = Literal["fid", "cpmg"]

@@ -13,7 +13,8 @@ from spinstop.drivers.kea2.parameters import check_obeyed, describe
 from spinstop.drivers.kea2.remote import Launch
 from spinstop.drivers.kea2.spool import RunFolder, Spool, read_scan
 from spinstop.drivers.wire import messages as wire
-from spinstop.processing.acquisition import Acquisition, Kind
+from spinstop.processing import Acquisition
+from spinstop.processing.records import KindName
 from spinstop.processing.types import ComplexArray
 
 log = logging.getLogger(__name__)
@@ -190,6 +191,6 @@ class SpoolTake:
         log.log(level, "Run %s has %s after %d scans. %s", self._folder.path.name, self.state, scans, failure)
 
 
-def _acquisition(parameters: Parameters, kind: Kind | None) -> Acquisition:
+def _acquisition(parameters: Parameters, kind: KindName | None) -> Acquisition:
     points, cycle = count(parameters, "spinstopPoints"), count(parameters, "spinstopCycle")
     return describe(parameters, points or 0, cycle or 1, kind)

@@ -8,7 +8,7 @@ from pydantic import Field, SecretStr, field_validator, model_validator
 from spinstop.drivers.formats.text import read_text
 from spinstop.drivers.wire.address import Address, check_secret
 from spinstop.drivers.wire.links import Endpoint
-from spinstop.processing.acquisition import Acquisition
+from spinstop.processing import Acquisition
 from spinstop.processing.types import Model
 
 _UNKNOWN_PACE_S = 600.0

@@ -10,7 +10,7 @@ from spinstop.drivers.wire import messages as wire
 from spinstop.drivers.wire.config import LinkConfig
 from spinstop.drivers.wire.receiver import Collection, Question, Receiver
 from spinstop.drivers.wire.wakeup import Wakeup
-from spinstop.processing.acquisition import Acquisition
+from spinstop.processing import Acquisition
 from spinstop.processing.types import ComplexArray, SettingError
 
 _STATUS_S = 1.5

@@ -10,7 +10,8 @@ import numpy as np
 from pydantic import ConfigDict, Field, ValidationError
 
 from spinstop.drivers.wire.frames import Frame, Type
-from spinstop.processing.acquisition import Acquisition, Kind
+from spinstop.processing import Acquisition
+from spinstop.processing.records import KindName
 from spinstop.processing.types import ComplexArray, Model
 
 VERSION = 1
@@ -46,7 +47,7 @@ class Hello(_Message):
 class Configure(_Message):
     """What the daemon asks the instrument to run."""
 
-    kind: Kind | None = None
+    kind: KindName | None = None
     repetition_s: float | None = Field(default=None, ge=0)
     parameters: dict[str, float] = Field(default_factory=dict)
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from spinstop.drivers.wire import messages as wire
 from spinstop.drivers.wire.station import Station
-from spinstop.processing.acquisition import Acquisition
+from spinstop.processing import Acquisition
 from spinstop.processing.types import ComplexArray, SettingError
 
 __all__ = ["Acquisition", "Run", "Sender"]

@@ -15,7 +15,7 @@ from spinstop.drivers.wire.address import Address, check_secret
 from spinstop.drivers.wire.frames import Frame, Type
 from spinstop.drivers.wire.links import Endpoint, Link, cause
 from spinstop.drivers.wire.peer import SILENCE_S, Peer
-from spinstop.processing.acquisition import Acquisition
+from spinstop.processing import Acquisition
 from spinstop.processing.types import ComplexArray, SettingError
 
 log = logging.getLogger(__name__)

@@ -7,8 +7,8 @@ from math import prod
 
 import numpy as np
 
-from spinstop.processing.acquisition import Acquisition
 from spinstop.processing.cpmg.shape import EchoShape, find_shape, measure_drift, point_times, top_filter
+from spinstop.processing.rule.acquisition import Acquisition
 from spinstop.processing.types import ComplexArray, RealArray
 
 _MOST_GROUPS, _FEWEST_GROUPS = 64, 8

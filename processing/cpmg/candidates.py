@@ -1,10 +1,10 @@
 """The compounds that a run fits, and the requests that a train cannot answer."""
 
-from spinstop.processing.acquisition import Acquisition
 from spinstop.processing.cpmg.dictionary import is_modulated
 from spinstop.processing.cpmg.models import CpmgOptions
 from spinstop.processing.cpmg.pattern import ALCOHOLS, PATTERN_ERROR, QUICK_STATES, CpmgBasis, Pattern
-from spinstop.processing.options import Options
+from spinstop.processing.rule.acquisition import Acquisition
+from spinstop.processing.rule.options import Options
 from spinstop.processing.twod.models import TwoDOptions
 from spinstop.processing.types import SettingError
 

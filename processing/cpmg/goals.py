@@ -2,9 +2,9 @@
 
 from spinstop.processing.cpmg.models import Compound
 from spinstop.processing.cpmg.pattern import PATTERN_ERROR
-from spinstop.processing.options import Options
-from spinstop.processing.reduction import Progress
-from spinstop.processing.verdict import Results
+from spinstop.processing.rule.options import Options
+from spinstop.processing.rule.reduction import Progress
+from spinstop.processing.rule.verdict import Results
 
 _CONFIRMATION = 1.05
 _UNKNOWN = "an unknown compound"

@@ -5,7 +5,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, StringConstraints, field_validator, model_validator
 
-from spinstop.processing.acquisition import MAX_ECHOES
+from spinstop.processing.rule.acquisition import MAX_ECHOES
 from spinstop.processing.types import Model
 
 MAX_PROTONS = 16

@@ -5,13 +5,13 @@ import numpy as np
 from spinstop.processing.cpmg.fit import Fit
 from spinstop.processing.cpmg.noise import Noise
 from spinstop.processing.cpmg.spectrum import HANKEL_ECHOES, central_peak, j_spectrum
-from spinstop.processing.denoise import cadzow
-from spinstop.processing.gap import Gap, measure_gaps
-from spinstop.processing.inversion import hsvd
-from spinstop.processing.options import Options
-from spinstop.processing.prediction import lpsvd
+from spinstop.processing.linalg.denoise import cadzow
+from spinstop.processing.linalg.gap import Gap, measure_gaps
+from spinstop.processing.linalg.inversion import hsvd
+from spinstop.processing.linalg.line import Line
+from spinstop.processing.linalg.prediction import lpsvd
+from spinstop.processing.rule.options import Options
 from spinstop.processing.types import RealArray, View
-from spinstop.processing.verdict import Line
 
 _LEAST_LINE = 0.002
 # A train has dozens of lines. The rank for Cadzow leaves room for the smooth ones, which the gap ignores.

@@ -8,7 +8,7 @@ from scipy.linalg import matmul_toeplitz
 
 from spinstop.processing.cpmg.average import Train
 from spinstop.processing.cpmg.pattern import PATTERN_ERROR
-from spinstop.processing.evidence import power_ratio, ratio_evidence
+from spinstop.processing.rule.evidence import power_ratio, ratio_evidence
 from spinstop.processing.types import RealArray
 
 _FEWEST_GROUPS = 4

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spinstop.processing.acquisition import Acquisition
 from spinstop.processing.cpmg.models import SpinGroup, SpinSystem
+from spinstop.processing.rule.acquisition import Acquisition
 from spinstop.processing.types import RealArray
 
 ALCOHOLS = ("ethanol", "2-propanol", "1,2-propanediol")

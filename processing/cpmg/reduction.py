@@ -8,8 +8,6 @@ from typing import Any, cast
 
 import numpy as np
 
-from spinstop.processing import evidence
-from spinstop.processing.acquisition import Acquisition
 from spinstop.processing.cpmg.average import EchoAverage, Train
 from spinstop.processing.cpmg.candidates import candidates, check_goal, check_train
 from spinstop.processing.cpmg.cautions import cautions
@@ -24,12 +22,14 @@ from spinstop.processing.cpmg.pattern import SINGLET, CpmgBasis, Pattern, echo_t
 from spinstop.processing.cpmg.quantities import Quantities
 from spinstop.processing.cpmg.search import fit_all, keep_only, with_rivals
 from spinstop.processing.cpmg.tuning import tune
-from spinstop.processing.gap import Gap
-from spinstop.processing.options import Options
-from spinstop.processing.reduction import Basis, Progress
-from spinstop.processing.screening import Screen, count_clipped
+from spinstop.processing.linalg.gap import Gap
+from spinstop.processing.rule import evidence
+from spinstop.processing.rule.acquisition import Acquisition
+from spinstop.processing.rule.options import Options
+from spinstop.processing.rule.reduction import Basis, Progress
+from spinstop.processing.rule.screening import Screen, count_clipped
+from spinstop.processing.rule.verdict import Results
 from spinstop.processing.types import ComplexArray, SettingError, View
-from spinstop.processing.verdict import Results
 
 
 @dataclass(frozen=True)

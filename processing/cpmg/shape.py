@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from spinstop.processing.acquisition import Acquisition
+from spinstop.processing.rule.acquisition import Acquisition
 from spinstop.processing.types import ComplexArray, RealArray
 
 # An alcohol's mean shift from water. The filter may lose a share of its signal to that: the least, or the

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from spinstop.processing.inversion import hsvd_poles
+from spinstop.processing.linalg.inversion import hsvd_poles
 from spinstop.processing.types import ComplexArray, RealArray
 
 HANKEL_ECHOES = 1024

@@ -10,12 +10,12 @@ A correction is the complex number phase + i·frequency, in radians and radians 
 
 import numpy as np
 
-from spinstop.processing.evidence import threshold
 from spinstop.processing.fid.average import Average
 from spinstop.processing.fid.jitter import Jitter
 from spinstop.processing.fid.noise import from_scans
 from spinstop.processing.fid.regions import Regions
 from spinstop.processing.fid.template import JUMP, Template, corrected, filters_of, taper, template_of
+from spinstop.processing.rule.evidence import threshold
 from spinstop.processing.types import ComplexArray
 
 _SHARE = 0.05

@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from spinstop.processing.options import Options
-from spinstop.processing.reduction import Progress
-from spinstop.processing.verdict import Line, Results
+from spinstop.processing.linalg.line import Line
+from spinstop.processing.rule.options import Options
+from spinstop.processing.rule.reduction import Progress
+from spinstop.processing.rule.verdict import Results
 
 
 @dataclass(frozen=True)

@@ -4,12 +4,12 @@ from math import degrees
 
 import numpy as np
 
-from spinstop.processing.acquisition import Acquisition
 from spinstop.processing.fid import poles as lorentz
 from spinstop.processing.fid.errors import frequency_spread, standard_errors
 from spinstop.processing.fid.look import Look
+from spinstop.processing.linalg.line import Line
+from spinstop.processing.rule.acquisition import Acquisition
 from spinstop.processing.types import ComplexArray, RealArray
-from spinstop.processing.verdict import Line
 
 # Below this strength, the likelihood of a line's frequency is not Gaussian.
 _FAINT = 60.0

@@ -9,7 +9,6 @@ import numpy as np
 from scipy import fft
 from scipy.special import ndtri
 
-from spinstop.processing.evidence import power_ratio, ratio_evidence, threshold
 from spinstop.processing.fid import noise as noises
 from spinstop.processing.fid.average import Average
 from spinstop.processing.fid.goals import Wait
@@ -18,9 +17,10 @@ from spinstop.processing.fid.model import Model
 from spinstop.processing.fid.regions import Band, Mask, Regions
 from spinstop.processing.fid.search import Search, Thresholds
 from spinstop.processing.fid.windows import Windows, windows_with
-from spinstop.processing.inversion import hsvd_poles
-from spinstop.processing.options import Options
-from spinstop.processing.prediction import lpsvd_fit
+from spinstop.processing.linalg.inversion import hsvd_poles
+from spinstop.processing.linalg.prediction import lpsvd_fit
+from spinstop.processing.rule.evidence import power_ratio, ratio_evidence, threshold
+from spinstop.processing.rule.options import Options
 from spinstop.processing.types import ComplexArray
 
 _INVERSIONS: dict[str, Callable[[ComplexArray, int], ComplexArray]] = {

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import fft
 from scipy.ndimage import median_filter, uniform_filter1d
 
-from spinstop.processing.evidence import evidence
 from spinstop.processing.fid.average import Average
+from spinstop.processing.rule.evidence import evidence
 from spinstop.processing.types import ComplexArray, RealArray
 
 FEWEST_SCANS = 8

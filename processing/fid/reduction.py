@@ -5,7 +5,6 @@ from math import degrees
 
 import numpy as np
 
-from spinstop.processing.acquisition import Acquisition
 from spinstop.processing.cpmg.models import CpmgOptions
 from spinstop.processing.fid import goals
 from spinstop.processing.fid.bank import bank_for
@@ -19,12 +18,13 @@ from spinstop.processing.fid.regions import Regions
 from spinstop.processing.fid.search import MOST_POLES
 from spinstop.processing.fid.view import view_of
 from spinstop.processing.fid.windows import Windows
-from spinstop.processing.options import Options
-from spinstop.processing.reduction import Basis, Progress
-from spinstop.processing.screening import Screen, count_clipped
+from spinstop.processing.rule.acquisition import Acquisition
+from spinstop.processing.rule.options import Options
+from spinstop.processing.rule.reduction import Basis, Progress
+from spinstop.processing.rule.screening import Screen, count_clipped
+from spinstop.processing.rule.verdict import Results
 from spinstop.processing.twod.models import TwoDOptions
 from spinstop.processing.types import ComplexArray, SettingError, View
-from spinstop.processing.verdict import Results
 
 # A result must hold over this factor more transients. Earlier spectra are kept at the finer spacing.
 _CONFIRMATION = 1.05

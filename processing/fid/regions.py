@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from spinstop.processing.acquisition import Acquisition
 from spinstop.processing.fid.bank import Bank
-from spinstop.processing.options import Options
+from spinstop.processing.rule.acquisition import Acquisition
+from spinstop.processing.rule.options import Options
 from spinstop.processing.types import RealArray, SettingError
 
 Band = tuple[float, float]

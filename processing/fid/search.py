@@ -6,8 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from spinstop.processing.denoise import cadzow
-from spinstop.processing.evidence import power_ratio
 from spinstop.processing.fid import poles as lorentz
 from spinstop.processing.fid.average import Average
 from spinstop.processing.fid.excerpt import Excerpt, level_for
@@ -15,6 +13,8 @@ from spinstop.processing.fid.model import Model
 from spinstop.processing.fid.noise import Noise
 from spinstop.processing.fid.poles import Fit, Indices
 from spinstop.processing.fid.regions import Mask
+from spinstop.processing.linalg.denoise import cadzow
+from spinstop.processing.rule.evidence import power_ratio
 from spinstop.processing.types import ComplexArray, RealArray
 
 Inversion = Callable[[ComplexArray, int], ComplexArray]

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import fft
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
-from spinstop.processing.evidence import power_ratio
 from spinstop.processing.fid.average import Average
 from spinstop.processing.fid.noise import Noise
 from spinstop.processing.fid.regions import Regions
+from spinstop.processing.rule.evidence import power_ratio
 from spinstop.processing.types import ComplexArray, RealArray
 
 JUMP = 6.0

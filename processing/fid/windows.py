@@ -11,13 +11,13 @@ from math import ceil, pi
 
 import numpy as np
 
-from spinstop.processing.denoise import cadzow_batch
 from spinstop.processing.fid.excerpt import Excerpt, level_for
 from spinstop.processing.fid.grouping import Group
 from spinstop.processing.fid.model import Model
 from spinstop.processing.fid.poles import Indices
 from spinstop.processing.fid.regions import Band
-from spinstop.processing.gap import Gap, measure_gaps
+from spinstop.processing.linalg.denoise import cadzow_batch
+from spinstop.processing.linalg.gap import Gap, measure_gaps
 from spinstop.processing.types import ComplexArray, RealArray
 
 VALUES = 12

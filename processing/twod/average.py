@@ -7,8 +7,8 @@ from math import gcd, log, prod
 import numpy as np
 from scipy import fft, ndimage, special
 
-from spinstop.processing.acquisition import Acquisition
-from spinstop.processing.hankel import magnitudes
+from spinstop.processing.linalg.hankel import magnitudes
+from spinstop.processing.rule.acquisition import Acquisition
 from spinstop.processing.types import ComplexArray, RealArray
 
 _ROUNDING = 1e-6

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from spinstop.processing.acquisition import Acquisition
-from spinstop.processing.poles import duals, overlap
+from spinstop.processing.linalg.exponentials import duals, overlap
+from spinstop.processing.rule.acquisition import Acquisition
 from spinstop.processing.twod.average import Snapshot
 from spinstop.processing.twod.hypercomplex import Model, series, whitened_series
 from spinstop.processing.twod.lines import WORTH_FITTING, apart, decay_rates, in_hz, settle

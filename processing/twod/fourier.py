@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft
 
-from spinstop.processing.acquisition import Acquisition
-from spinstop.processing.gap import noise_threshold
-from spinstop.processing.poles import decaying, fit_amplitudes, powers
-from spinstop.processing.prediction import joint_prediction_poles
+from spinstop.processing.linalg.exponentials import decaying, fit_amplitudes, powers
+from spinstop.processing.linalg.gap import noise_threshold
+from spinstop.processing.linalg.prediction import joint_prediction_poles
+from spinstop.processing.rule.acquisition import Acquisition
 from spinstop.processing.twod.average import Snapshot
 from spinstop.processing.twod.hypercomplex import paired
 from spinstop.processing.twod.peaks import t1_dwell_s

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 from spinstop.processing.fid.regions import Regions
-from spinstop.processing.options import Options
-from spinstop.processing.reduction import Progress
-from spinstop.processing.verdict import Results
+from spinstop.processing.rule.options import Options
+from spinstop.processing.rule.reduction import Progress
+from spinstop.processing.rule.verdict import Results
 
 _CONFIRMATION = 1.05
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import orth
 
-from spinstop.processing.poles import decaying, duals, fit_amplitudes, overlap, powers
-from spinstop.processing.prediction import gap_rank, lpsvd_fit
+from spinstop.processing.linalg.exponentials import decaying, duals, fit_amplitudes, overlap, powers
+from spinstop.processing.linalg.prediction import gap_rank, lpsvd_fit
 from spinstop.processing.twod.average import Snapshot
 from spinstop.processing.twod.lines import (
     WORTH_FITTING,

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spinstop.processing.acquisition import Acquisition
-from spinstop.processing.options import Options
-from spinstop.processing.reconstruction import frequencies
-from spinstop.processing.reduction import Basis
+from spinstop.processing.linalg.reconstruction import frequencies
+from spinstop.processing.rule.acquisition import Acquisition
+from spinstop.processing.rule.options import Options
+from spinstop.processing.rule.reduction import Basis
 from spinstop.processing.twod.exchange import NoRateError, exchange_rate
 from spinstop.processing.twod.fourier import Transform
 from spinstop.processing.twod.goals import Findings

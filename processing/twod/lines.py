@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from spinstop.processing.poles import decaying, fit_amplitudes, overlap, rates_of, refine_poles
-from spinstop.processing.prediction import gap_rank, lpsvd_fit
+from spinstop.processing.linalg.exponentials import decaying, fit_amplitudes, overlap, rates_of, refine_poles
+from spinstop.processing.linalg.prediction import gap_rank, lpsvd_fit
 from spinstop.processing.twod.average import Snapshot
 from spinstop.processing.twod.models import MAX_RANK
 from spinstop.processing.twod.search import Mask, Search, Sighting

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from spinstop.processing.acquisition import Acquisition
-from spinstop.processing.poles import duals, rate_penalty
-from spinstop.processing.reconstruction import absorption_lines
+from spinstop.processing.linalg.exponentials import duals, rate_penalty
+from spinstop.processing.linalg.reconstruction import absorption_lines
+from spinstop.processing.rule.acquisition import Acquisition
 from spinstop.processing.twod.average import Snapshot
 from spinstop.processing.twod.hypercomplex import Model, series
 from spinstop.processing.twod.lines import growth, in_hz

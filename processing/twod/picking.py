@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.signal import peak_widths
 
-from spinstop.processing.acquisition import Acquisition
+from spinstop.processing.rule.acquisition import Acquisition
 from spinstop.processing.twod.average import Snapshot
 from spinstop.processing.twod.fourier import Transform
 from spinstop.processing.twod.models import MAX_PEAKS, Peak

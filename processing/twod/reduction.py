@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from spinstop.processing import evidence
-from spinstop.processing.acquisition import Acquisition
 from spinstop.processing.fid.bank import bank_for
 from spinstop.processing.fid.regions import Regions
-from spinstop.processing.gap import measure_gaps
-from spinstop.processing.options import Options
-from spinstop.processing.reduction import Progress
-from spinstop.processing.screening import Screen, count_clipped
+from spinstop.processing.linalg.gap import measure_gaps
+from spinstop.processing.rule import evidence
+from spinstop.processing.rule.acquisition import Acquisition
+from spinstop.processing.rule.options import Options
+from spinstop.processing.rule.reduction import Progress
+from spinstop.processing.rule.screening import Screen, count_clipped
+from spinstop.processing.rule.verdict import Results
 from spinstop.processing.twod.average import PassAverage
 from spinstop.processing.twod.goals import Findings, Goals
 from spinstop.processing.twod.lines import Look
 from spinstop.processing.twod.search import RowFilter, Search, count_filters
 from spinstop.processing.types import ComplexArray, RealArray, SettingError, View
-from spinstop.processing.verdict import Results
 
 VIEW_SIZES = (512, 1024)
 _FEWEST_PASSES = 2

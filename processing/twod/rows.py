@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from spinstop.processing.poles import decaying, rates_of
-from spinstop.processing.prediction import lpsvd_fit
-from spinstop.processing.reconstruction import absorption_lines
+from spinstop.processing.linalg.exponentials import decaying, rates_of
+from spinstop.processing.linalg.prediction import lpsvd_fit
+from spinstop.processing.linalg.reconstruction import absorption_lines
 from spinstop.processing.twod.hypercomplex import Model
 from spinstop.processing.twod.lines import WORTH_FITTING, apart, decay_rates
 from spinstop.processing.twod.models import MAX_RANK, TwoDOptions

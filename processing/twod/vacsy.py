@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from scipy import fft, sparse
 from scipy.interpolate import BSpline, make_interp_spline
 
-from spinstop.processing.acquisition import Acquisition
-from spinstop.processing.poles import duals, fit_amplitudes, powers, rates_of
-from spinstop.processing.prediction import gap_rank, lpsvd_fit
-from spinstop.processing.reconstruction import absorption_lines
+from spinstop.processing.linalg.exponentials import duals, fit_amplitudes, powers, rates_of
+from spinstop.processing.linalg.prediction import gap_rank, lpsvd_fit
+from spinstop.processing.linalg.reconstruction import absorption_lines
+from spinstop.processing.rule.acquisition import Acquisition
 from spinstop.processing.twod.average import Snapshot
 from spinstop.processing.twod.lines import WORTH_FITTING, decay_rates, growth
 from spinstop.processing.types import ComplexArray, RealArray, SettingError

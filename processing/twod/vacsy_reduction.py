@@ -5,11 +5,11 @@ from math import pi
 
 import numpy as np
 
-from spinstop.processing.acquisition import Acquisition
-from spinstop.processing.options import Options
-from spinstop.processing.poles import rate_penalty
-from spinstop.processing.reconstruction import frequencies
-from spinstop.processing.reduction import Basis
+from spinstop.processing.linalg.exponentials import rate_penalty
+from spinstop.processing.linalg.reconstruction import frequencies
+from spinstop.processing.rule.acquisition import Acquisition
+from spinstop.processing.rule.options import Options
+from spinstop.processing.rule.reduction import Basis
 from spinstop.processing.twod.fourier import Axis, phase_turns
 from spinstop.processing.twod.goals import Findings
 from spinstop.processing.twod.lines import Look, growth, in_hz, settle, shared_lines

@@ -3,8 +3,8 @@
 from fastapi import FastAPI
 from fastapi_offline import FastAPIOffline
 
+from spinstop.processing import Verdict
 from spinstop.processing.types import View
-from spinstop.processing.verdict import Verdict
 from spinstop.service.api import events, runs, status
 from spinstop.service.api.errors import handle_errors, refusals
 from spinstop.service.api.guards import Guards

@@ -8,7 +8,7 @@ from fastapi import APIRouter, Query, Response
 from fastapi.responses import StreamingResponse
 from starlette.types import Send
 
-from spinstop.processing.verdict import Verdict
+from spinstop.processing import Verdict
 from spinstop.service.api.errors import refusals
 from spinstop.service.controller.controller import Controller
 from spinstop.service.exports import export

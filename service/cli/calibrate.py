@@ -9,8 +9,7 @@ import typer
 from rich.progress import Progress
 
 from spinstop.drivers.formats import Hints, read_recording
-from spinstop.processing.acquisition import Acquisition
-from spinstop.processing.options import Options
+from spinstop.processing import Acquisition, Options
 from spinstop.service.calibration import MAX_RUNS, run_calibration
 from spinstop.service.calibration_models import Calibration
 from spinstop.service.calibration_report import render, summary, tables

@@ -12,7 +12,7 @@ from typing import Annotated, Any
 
 import typer
 
-from spinstop.processing.rule import duration
+from spinstop.processing.rule.wording import duration
 from spinstop.service.cli.demo_daemon import temporary_daemon
 from spinstop.service.cli.errors import CommandError
 from spinstop.service.cli.progress import follow

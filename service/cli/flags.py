@@ -13,7 +13,7 @@ import typer
 from pydantic import ValidationError
 
 from spinstop.drivers.formats.text import read_settings
-from spinstop.processing.options import Options
+from spinstop.processing import Options
 from spinstop.processing.types import SettingError
 from spinstop.service.cli.errors import CommandError, describe
 from spinstop.service.client_errors import ClientError

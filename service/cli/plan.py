@@ -10,14 +10,14 @@ from typing import Annotated, Any
 import typer
 from rich.console import Console
 
+from spinstop.processing.cpmg.compounds import spin_system
 from spinstop.processing.cpmg.models import SpinSystem
 from spinstop.processing.cpmg.plan import Plan, Question, make_plan
-from spinstop.processing.rule import duration
+from spinstop.processing.cpmg.spins import basis
+from spinstop.processing.rule.wording import duration
 from spinstop.service.cli.cpmg_files import read_cpmg, read_spin_system
 from spinstop.service.cli.errors import CommandError, plain
 from spinstop.service.cli.show import print_table, terminal
-from spinstop.simulator.spins import basis
-from spinstop.simulator.spins_library import spin_system
 
 _PROTON_MHZ_PER_MT = 0.042577478
 _BAR = 40

@@ -7,8 +7,8 @@ from rich.live import Live
 from rich.spinner import Spinner
 from rich.text import Text
 
-from spinstop.processing.rule import duration
-from spinstop.processing.verdict import Verdict
+from spinstop.processing import Verdict
+from spinstop.processing.rule.wording import duration
 from spinstop.service.cli.errors import plain
 from spinstop.service.cli.show import terminal
 from spinstop.service.client import Client, ClientError

@@ -12,9 +12,8 @@ import typer
 from pydantic import ValidationError
 
 from spinstop.drivers.formats import Hints, read_recording
-from spinstop.processing.acquisition import Acquisition
-from spinstop.processing.options import Options
-from spinstop.processing.rule import duration
+from spinstop.processing import Acquisition, Options
+from spinstop.processing.rule.wording import duration
 from spinstop.service.batch import run_batch
 from spinstop.service.cli.errors import CommandError, describe, plain
 from spinstop.service.cli.flags import Jobs, Scheduler, analysis_flags, file_flags, name_flags

@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 import typer
 
-from spinstop.processing.rule import duration
+from spinstop.processing.rule.wording import duration
 from spinstop.service.cli.connection import Token, Url
 from spinstop.service.cli.errors import CommandError, plain
 from spinstop.service.cli.flags import analysis_flags

@@ -7,10 +7,9 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from spinstop.processing.acquisition import Acquisition
+from spinstop.processing import Acquisition, Line, Verdict
 from spinstop.processing.cpmg.models import Compound
 from spinstop.processing.twod.models import Peak, Site
-from spinstop.processing.verdict import Line, Verdict
 from spinstop.service.cli.errors import plain
 from spinstop.service.words import counted, figures, hiding, ratio, reads_in_ppm, sentence_at_end, with_error
 

@@ -7,7 +7,7 @@ from contextlib import suppress
 from math import inf
 
 from spinstop.drivers.driver import Driver, InstrumentError, Order
-from spinstop.processing.acquisition import Acquisition
+from spinstop.processing import Acquisition
 from spinstop.processing.types import SettingError
 from spinstop.service.controller.analysis import Analysis, AnalysisError, check_settings
 from spinstop.service.controller.intake import Intake

@@ -7,10 +7,9 @@ from collections.abc import Callable
 from contextlib import suppress
 from math import prod
 
-from spinstop.processing.acquisition import Acquisition
-from spinstop.processing.rule import block_size
+from spinstop.processing import Acquisition, Verdict
+from spinstop.processing.rule.pipeline import block_size
 from spinstop.processing.types import SettingError
-from spinstop.processing.verdict import Verdict
 from spinstop.service.analysis import make_rule
 from spinstop.service.controller.record import LiveRecord
 from spinstop.service.controller.services import Services

@@ -8,7 +8,7 @@ from contextlib import suppress
 from datetime import UTC, datetime
 
 from spinstop.drivers.driver import Driver, InstrumentError, InstrumentStatus
-from spinstop.processing.acquisition import Acquisition
+from spinstop.processing import Acquisition
 from spinstop.processing.types import SettingError
 from spinstop.service.controller.active import INSTRUMENT_WAIT_S, ActiveRun
 from spinstop.service.controller.analysis import check_settings

@@ -4,8 +4,8 @@ import logging
 from datetime import UTC, datetime
 from typing import Any
 
-from spinstop.processing.rule import block_size
-from spinstop.processing.verdict import Verdict
+from spinstop.processing import Verdict
+from spinstop.processing.rule.pipeline import block_size
 from spinstop.service.controller.services import Services
 from spinstop.service.controller.states import TRANSITIONS, Step
 from spinstop.service.models import EventType, Reason, Run

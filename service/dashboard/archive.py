@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import Protocol
 
+from spinstop.processing import Verdict
 from spinstop.processing.types import View
-from spinstop.processing.verdict import Verdict
 from spinstop.service.models import Run
 
 

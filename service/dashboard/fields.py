@@ -3,8 +3,8 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from spinstop.processing.cpmg.compounds import SYSTEMS
 from spinstop.service.models import RunRequest
-from spinstop.simulator.spins_library import SYSTEMS
 
 _TWO_D = ("hypercomplex", "vacsy")
 _GOALS = (

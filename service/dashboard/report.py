@@ -5,8 +5,8 @@ from html import escape
 from math import ceil
 from string import Template
 
-from spinstop.processing.rule import duration
-from spinstop.processing.verdict import Verdict
+from spinstop.processing import Verdict
+from spinstop.processing.rule.wording import duration
 from spinstop.service.dashboard.assets import asset_text
 from spinstop.service.dashboard.board import TREND_POINTS, Board, lay_out
 from spinstop.service.dashboard.outcomes import outcome

@@ -6,9 +6,8 @@ from typing import Any, Literal, NamedTuple
 
 from pydantic import Field
 
-from spinstop.processing.acquisition import Acquisition
+from spinstop.processing import Acquisition, Line, Verdict
 from spinstop.processing.types import Model, View
-from spinstop.processing.verdict import Line, Verdict
 from spinstop.service.models import Run
 from spinstop.service.words import reads_in_ppm
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from math import ceil, log10
 
-from spinstop.processing.verdict import Line, Verdict
+from spinstop.processing import Line, Verdict
 from spinstop.service.dashboard.scene import Scene, Span
 from spinstop.service.words import hiding, with_error
 

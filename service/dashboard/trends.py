@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spinstop.processing.verdict import Verdict
+from spinstop.processing import Verdict
 from spinstop.service.dashboard.panel import (
     SERIES_COLOURS,
     Panel,

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from nmrglue.fileio import fileiobase, pipe
 
-from spinstop.processing.acquisition import Acquisition
+from spinstop.processing import Acquisition
 from spinstop.processing.types import ComplexArray
 from spinstop.service.exports.source import ExportSource, acquisition_of, plain_average
 

@@ -7,7 +7,7 @@ import numpy as np
 from spinstop.drivers.formats import prospa
 from spinstop.drivers.formats.archive import stream_archive
 from spinstop.drivers.formats.arrays import other_sign
-from spinstop.processing.acquisition import Acquisition
+from spinstop.processing import Acquisition
 from spinstop.processing.types import ComplexArray
 from spinstop.service.exports.source import ExportSource, acquisition_of, plain_average
 

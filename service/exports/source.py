@@ -5,9 +5,8 @@ from typing import Protocol
 
 import numpy as np
 
-from spinstop.processing.acquisition import Acquisition
+from spinstop.processing import Acquisition, Verdict
 from spinstop.processing.types import ComplexArray, View
-from spinstop.processing.verdict import Verdict
 from spinstop.service.models import Run
 
 

@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from spinstop.processing.acquisition import Acquisition
+from spinstop.processing import Acquisition, Line
 from spinstop.processing.types import View
-from spinstop.processing.verdict import Line
 from spinstop.service.exports.source import ExportSource, acquisition_of
 from spinstop.service.models import Run
 

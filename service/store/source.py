@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from math import prod
 
+from spinstop.processing import Verdict
 from spinstop.processing.types import ComplexArray, View
-from spinstop.processing.verdict import Verdict
 from spinstop.service.models import Run
 from spinstop.service.store.store import Store
 

@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import ValidationError
 
+from spinstop.processing import Verdict
 from spinstop.processing.types import ComplexArray, Model, View
-from spinstop.processing.verdict import Verdict
 from spinstop.service.arrays import unpack_array, unpack_view
 from spinstop.service.models import Run
 from spinstop.service.store.database import Database

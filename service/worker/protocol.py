@@ -10,10 +10,8 @@ from typing import Annotated, Literal
 
 from pydantic import Field, TypeAdapter
 
-from spinstop.processing.acquisition import Acquisition
-from spinstop.processing.options import Options
+from spinstop.processing import Acquisition, Options, Verdict
 from spinstop.processing.types import Model
-from spinstop.processing.verdict import Verdict
 
 VERSION = version("spinstop")
 BEAT_S = 0.25

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from queue import SimpleQueue
 from threading import Thread
 
-from spinstop.processing.rule import StopRule
+from spinstop.processing import StopRule
 from spinstop.service.analysis import make_rule
 from spinstop.service.arrays import pack_view, unpack_array
 from spinstop.service.worker.protocol import Block, Failed, Judged, Message, Open, Viewed

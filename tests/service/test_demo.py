@@ -11,7 +11,7 @@ import httpx
 import psutil
 import pytest
 
-from spinstop.processing.rule import duration
+from spinstop.processing.rule.wording import duration
 from spinstop.simulator.presets import preset
 from support.daemon import SPINSTOP, wait_for
 

@@ -12,7 +12,7 @@ import pytest
 from spinstop.drivers.formats import read_recording
 from spinstop.drivers.kea2.bridge import BridgeConfig, run_bridge
 from spinstop.drivers.kea2.spool import Spool
-from spinstop.processing.acquisition import Acquisition
+from spinstop.processing import Acquisition
 from spinstop.service.doctor_signal import Survey
 from support.command import spinstop
 from support.daemon import SPINSTOP, toml, wait_for

@@ -13,10 +13,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from spinstop.processing.acquisition import Acquisition
+from spinstop.processing import Acquisition, Line, Verdict
 from spinstop.processing.cpmg.models import Compound, Decay
 from spinstop.processing.types import SettingError
-from spinstop.processing.verdict import Line, Verdict
 from spinstop.service.exports import FORMATS, export, formats_for
 from spinstop.service.models import Run, RunRequest
 from support.files import fid, read

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from rich.console import Console
 
-from spinstop.processing.acquisition import Acquisition
+from spinstop.processing import Acquisition
 from spinstop.service.cli.errors import plain
 from spinstop.service.cli.show import print_result
 from spinstop.service.models import Result

@@ -3,8 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from spinstop.processing import Options
 from spinstop.processing.cpmg.composition import abv_percent
-from spinstop.processing.options import Options
 from spinstop.service.analysis import make_rule
 from spinstop.simulator.cpmg import SAMPLES
 from support import bottle

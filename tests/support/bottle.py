@@ -13,7 +13,7 @@ from scipy.signal import lfilter
 from scipy.special import ndtri
 from scipy.stats import qmc
 
-from spinstop.processing.acquisition import Acquisition
+from spinstop.processing import Acquisition
 
 # Shifts of each proton in ppm, couplings between sets of protons in Hz, and hydroxyl protons.
 MOLECULES = {

@@ -7,9 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from spinstop.processing.acquisition import Acquisition
-from spinstop.processing.options import Options
-from spinstop.processing.rule import StopRule
+from spinstop.processing import Acquisition, Options, StopRule
 from support.daemon import Daemon
 from support.scripted import DWELL_S, transient
 

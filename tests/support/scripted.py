@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from spinstop.drivers.driver import InstrumentError, InstrumentStatus
-from spinstop.processing.acquisition import Acquisition
+from spinstop.processing import Acquisition
 from spinstop.processing.types import Model, SettingError
 
 DWELL_S = 1e-3
@@ -104,7 +104,7 @@ class ScriptedDriver:
 def install():
     """Makes the driver `scripted` known to a daemon, and lets a file sabotage its workers."""
     from spinstop.drivers import registry
-    from spinstop.processing.rule import StopRule
+    from spinstop.processing import StopRule
 
     sys.modules["spinstop.drivers.scripted"] = sys.modules[__name__]
     registry._DRIVERS["scripted"] = "scripted:ScriptedDriver"

@@ -11,7 +11,7 @@ import pytest
 from spinstop.drivers.driver import InstrumentError
 from spinstop.drivers.wire import messages as wire
 from spinstop.drivers.wire.frames import MAGIC, Parser
-from spinstop.processing.acquisition import Acquisition
+from spinstop.processing import Acquisition
 from support.instruments import background, driver_for, order, read
 
 FID = Acquisition(shape=(16,), dwell_s=1e-4, spectrometer_mhz=2.15)

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from spinstop.processing import Options
 from spinstop.processing.cpmg.composition import abv_percent
-from spinstop.processing.options import Options
 from spinstop.service.analysis import make_rule
 from support.bottle import Bottle, Shimmed, acquisition
 

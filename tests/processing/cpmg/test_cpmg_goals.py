@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from spinstop.processing.options import Options
+from spinstop.processing import Options
 from spinstop.processing.types import SettingError
 from spinstop.service.analysis import make_rule
 from support.bottle import Bottle, Shimmed, acquisition

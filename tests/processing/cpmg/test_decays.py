@@ -5,9 +5,9 @@ import pytest
 from scipy.optimize import curve_fit
 from scipy.signal import lfilter
 
+from spinstop.processing import Options
 from spinstop.processing.cpmg.average import echo_tops
 from spinstop.processing.cpmg.spectrum import central_peak, j_spectrum
-from spinstop.processing.options import Options
 from spinstop.service.analysis import make_rule
 from support.bottle import Bottle, acquisition, ideal
 

@@ -3,7 +3,8 @@ import pytest
 from pydantic import ValidationError
 
 from spinstop.drivers.formats import read_recording
-from spinstop.processing import Acquisition, SettingError, prediction
+from spinstop.processing import Acquisition, SettingError
+from spinstop.processing.linalg import prediction
 from support.hankel import difference
 from support.planes import analysed, depth, eldor, nitroxide, ordered, passes, plane, states, table
 

@@ -9,7 +9,7 @@ import pytest
 import zmq
 from websockets.exceptions import InvalidStatus
 
-from spinstop.processing.acquisition import MAX_POINTS
+from spinstop.processing.rule.acquisition import MAX_POINTS
 from spinstop.service.api.guards import MAX_BODY_BYTES
 from support.daemon import Daemon, wait_for
 

@@ -13,9 +13,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from spinstop.processing.acquisition import Acquisition
+from spinstop.processing import Acquisition, Line, Verdict
 from spinstop.processing.cpmg.models import Compound, Decay, DetectionLimit
-from spinstop.processing.verdict import Line, Verdict
 from spinstop.service.dashboard.board import TREND_POINTS, lay_out
 from spinstop.service.dashboard.fields import form_fields
 from spinstop.service.dashboard.outcomes import OUTCOMES

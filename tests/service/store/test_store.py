@@ -4,7 +4,7 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from spinstop.processing.verdict import Verdict
+from spinstop.processing import Verdict
 from spinstop.service.arrays import pack_view
 from spinstop.service.store.database import FILE_NAME, StoreError
 from spinstop.service.store.store import MAX_VIEWS, SetAside, Store

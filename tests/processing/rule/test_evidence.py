@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from spinstop.processing.evidence import evidence, power_ratio, ratio_evidence, spent, threshold
+from spinstop.processing.rule.evidence import evidence, power_ratio, ratio_evidence, spent, threshold
 from support.runs import noise
 
 

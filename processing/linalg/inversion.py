@@ -6,10 +6,10 @@ from numbers import Real
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spinstop.processing.hankel import Hankel, checked, magnitudes
-from spinstop.processing.lanczos import leading_triplets
+from spinstop.processing.linalg.hankel import Hankel, checked, magnitudes
+from spinstop.processing.linalg.lanczos import leading_triplets
+from spinstop.processing.linalg.line import Line
 from spinstop.processing.types import ComplexArray, RealArray
-from spinstop.processing.verdict import Line
 
 _ROUNDING = 1e-12
 _TOLERANCE = 1e-5

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import fft
 
-from spinstop.processing.hankel import checked, whole
-from spinstop.processing.inversion import check_dwell
-from spinstop.processing.poles import PoleFit, decaying, fit_amplitudes, powers, rates_of
-from spinstop.processing.prediction import lpsvd_fit
+from spinstop.processing.linalg.exponentials import PoleFit, decaying, fit_amplitudes, powers, rates_of
+from spinstop.processing.linalg.hankel import checked, whole
+from spinstop.processing.linalg.inversion import check_dwell
+from spinstop.processing.linalg.prediction import lpsvd_fit
 from spinstop.processing.types import ComplexArray, RealArray
 
 _SURE = 9.0

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spinstop.processing.hankel import Hankel
+from spinstop.processing.linalg.hankel import Hankel
 from spinstop.processing.types import ComplexArray, RealArray
 
 _DENSE_SIDE = 24

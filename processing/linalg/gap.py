@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spinstop.processing.hankel import checked, magnitudes
-from spinstop.processing.lanczos import singular_values
+from spinstop.processing.linalg.hankel import checked, magnitudes
+from spinstop.processing.linalg.lanczos import singular_values
 from spinstop.processing.types import ComplexArray, RealArray
 
 _SHORTEST = 8

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.optimize import least_squares
 
 from spinstop.processing import lpsvd
-from spinstop.processing.prediction import joint_prediction_poles, noise_variance
+from spinstop.processing.linalg.prediction import joint_prediction_poles, noise_variance
 from support.hankel import matrix, noise, three_lines
 from support.runs import DWELL_S, signal
 

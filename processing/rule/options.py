@@ -4,8 +4,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
 
-from spinstop.processing.acquisition import Acquisition
 from spinstop.processing.cpmg.models import CpmgOptions
+from spinstop.processing.rule.acquisition import Acquisition
 from spinstop.processing.twod.models import TwoDOptions
 
 Goal = Literal["gap", "precision", "absence", "snr", "count"]

@@ -6,11 +6,12 @@ from math import ceil
 
 import numpy as np
 
-from spinstop.processing.acquisition import Acquisition
-from spinstop.processing.options import Options
-from spinstop.processing.reduction import Basis, Progress, Reduction
+from spinstop.processing.rule.acquisition import Acquisition
+from spinstop.processing.rule.options import Options
+from spinstop.processing.rule.reduction import Basis, Progress, Reduction
+from spinstop.processing.rule.verdict import Forecast, Verdict
+from spinstop.processing.rule.wording import duration
 from spinstop.processing.types import ComplexArray, View
-from spinstop.processing.verdict import Forecast, Verdict
 
 # Each kind's reduction, imported when first used.
 _REDUCTIONS = {
@@ -130,12 +131,3 @@ class StopRule:
 
 def _about(forecast: Forecast) -> str:
     return "at least" if forecast.at_least else "about"
-
-
-def duration(seconds: float) -> str:
-    """A span of time in the unit that a person would choose."""
-    for unit, size, below in (("s", 1, 90), ("min", 60, 90), ("h", 3600, 48)):
-        if seconds / size < below:
-            return f"{seconds / size:.2g} {unit}"
-    days = seconds / 86400
-    return f"{days:.2g} days" if days < 99 else f"{days:,.0f} days"

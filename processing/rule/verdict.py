@@ -1,24 +1,9 @@
 """What the analysis says after a block."""
 
 from spinstop.processing.cpmg.models import CpmgResults
+from spinstop.processing.linalg.line import Line
 from spinstop.processing.twod.models import TwoDResults
 from spinstop.processing.types import Model
-
-
-class Line(Model):
-    """amplitude · exp(i·phase) · exp(2πi·frequency·t − π·width·t), with t = 0 at the first point."""
-
-    frequency_hz: float
-    width_hz: float
-    amplitude: float
-    phase_deg: float
-    frequency_hz_se: float | None = None
-    width_hz_se: float | None = None
-    amplitude_se: float | None = None
-    phase_deg_se: float | None = None
-    ppm: float | None = None
-    unresolved: bool = False
-    """This line and a neighbour cannot be told apart yet."""
 
 
 class Results(CpmgResults, TwoDResults):

@@ -7,13 +7,13 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 from scipy.fft import fft, next_fast_len
 
-from spinstop.processing.gap import measure_gaps
-from spinstop.processing.hankel import Hankel, checked, magnitudes
-from spinstop.processing.inversion import lines_from_poles
-from spinstop.processing.lanczos import leading_triplets
-from spinstop.processing.poles import PoleFit, fit_amplitudes, rates_of, refine_poles
+from spinstop.processing.linalg.exponentials import PoleFit, fit_amplitudes, rates_of, refine_poles
+from spinstop.processing.linalg.gap import measure_gaps
+from spinstop.processing.linalg.hankel import Hankel, checked, magnitudes
+from spinstop.processing.linalg.inversion import lines_from_poles
+from spinstop.processing.linalg.lanczos import leading_triplets
+from spinstop.processing.linalg.line import Line
 from spinstop.processing.types import ComplexArray, RealArray
-from spinstop.processing.verdict import Line
 
 ORDER = 0.75
 """The prediction order over the number of points."""

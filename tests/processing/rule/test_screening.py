@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from spinstop.processing.screening import Screen, count_clipped
+from spinstop.processing.rule.screening import Screen, count_clipped
 from support.runs import acquisition, analyse, noise, scans
 
 LINE = [(100, 8, 1.0)]

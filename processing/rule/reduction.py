@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
+from spinstop.processing.rule.verdict import Results
 from spinstop.processing.types import ComplexArray, View
-from spinstop.processing.verdict import Results
 
 Basis = Callable[..., object]
 """Simulates compounds for a kind that fits them. The service supplies it."""

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from spinstop.processing.hankel import Hankel
-from spinstop.processing.lanczos import leading_triplets, singular_values
+from spinstop.processing.linalg.hankel import Hankel
+from spinstop.processing.linalg.lanczos import leading_triplets, singular_values
 from support.hankel import matrix, noise, three_lines
 
 

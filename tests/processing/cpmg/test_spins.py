@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from pydantic import ValidationError
 
+from spinstop.processing.cpmg.compounds import spin_system
+from spinstop.processing.cpmg.density_matrix import folded_share
 from spinstop.processing.cpmg.models import SpinSystem
 from spinstop.processing.types import SettingError
 from spinstop.simulator import echo_train
-from spinstop.simulator.spins_density import folded_share
-from spinstop.simulator.spins_library import spin_system
 from support import bottle
 
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from nmrglue.process.proc_lp import cadzow as nmrglue_cadzow
 
 from spinstop.processing import cadzow
-from spinstop.processing.denoise import cadzow_batch
+from spinstop.processing.linalg.denoise import cadzow_batch
 from support.hankel import difference, exact_cadzow, noise, three_lines
 
 pytestmark = pytest.mark.filterwarnings("ignore:the matrix subclass:PendingDeprecationWarning")

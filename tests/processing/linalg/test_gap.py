@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from spinstop.processing.gap import measure_gaps, noise_threshold
-from spinstop.processing.lanczos import singular_values
+from spinstop.processing.linalg.gap import measure_gaps, noise_threshold
+from spinstop.processing.linalg.lanczos import singular_values
 from support.hankel import noise, three_lines
 
 

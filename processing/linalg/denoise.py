@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from spinstop.processing.hankel import Hankel, checked, magnitudes, whole
-from spinstop.processing.lanczos import leading_triplets, leading_vectors
+from spinstop.processing.linalg.hankel import Hankel, checked, magnitudes, whole
+from spinstop.processing.linalg.lanczos import leading_triplets, leading_vectors
 from spinstop.processing.types import ComplexArray, RealArray
 
 # Angles that leave the result within 1e-3 of the exact one, and mostly within 1e-4.

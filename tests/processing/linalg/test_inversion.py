@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from spinstop.processing import hsvd
-from spinstop.processing.inversion import lines_from_poles
+from spinstop.processing.linalg.inversion import lines_from_poles
 from support.hankel import matrix, noise
 
 DWELL_S = 1e-3

@@ -1,0 +1,1 @@
+"""Linear algebra on sums of damped exponentials: Hankel matrices, denoising and harmonic inversion."""

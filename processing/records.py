@@ -1,0 +1,5 @@
+"""The records of a run."""
+
+from spinstop.processing.rule.acquisition import Kind
+
+KindName = Kind

@@ -1,0 +1,1 @@
+"""The one pipeline that every kind of experiment goes through, from screening to the verdict."""
