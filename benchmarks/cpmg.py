@@ -16,8 +16,7 @@ from time import process_time
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from spinstop.processing import Options, Verdict
-from spinstop.service.analysis import make_rule
+from spinstop.processing import Options, StopRule, Verdict
 from tests.support.bottle import Bottle, Shimmed, acquisition
 
 # The mole fraction of ethanol, and a noise at which 2 % takes three or four blocks.
@@ -51,7 +50,7 @@ _Row = tuple[str, bool]
 
 
 def _run(bottle: Bottle, options: Options, blocks: int = 32) -> list[Verdict]:
-    rule, verdicts = make_rule(bottle.acquisition, options), []
+    rule, verdicts = StopRule(bottle.acquisition, options), []
     for _ in range(blocks):
         verdicts.append(rule.update(bottle.block()))
         if verdicts[-1].stop:
@@ -150,7 +149,7 @@ def limits(runs: int) -> Iterator[_Row]:
 
     def analyse(fractions: dict[str, float], seed: list[int], t2_s: float) -> Verdict:
         bottle = Bottle(fractions, PAPER, seed, SOLUTION_NOISE, t2_s=t2_s)
-        return make_rule(PAPER, Options()).analyse([bottle.block(32)])
+        return StopRule(PAPER, Options()).analyse([bottle.block(32)])
 
     found, each = dict.fromkeys(TEN_PERCENT, 0), -(-runs // len(TEN_PERCENT))
     for seed, t2_s in enumerate(np.linspace(0.8, 2.4, each)):
@@ -168,7 +167,7 @@ def cost(_: int) -> Iterator[_Row]:
     """CPU time of a verdict and its view. The first block also simulates the basis."""
     large = acquisition(echoes=256, spacing=0.0625)
     bottle = Bottle(dict.fromkeys(TEN_PERCENT, 0.04), large, 7, 0.005)
-    rule, times = make_rule(large, Options(compounds=tuple(TEN_PERCENT), precision=0.02)), []
+    rule, times = StopRule(large, Options(compounds=tuple(TEN_PERCENT), precision=0.02)), []
     for _ in range(16):
         block, began = bottle.block(), process_time()
         verdict = rule.update(block)

@@ -9,12 +9,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from spinstop.processing import Options
+from spinstop.processing import Options, StopRule
 from spinstop.processing.cpmg.average import echo_tops
 from spinstop.processing.cpmg.pattern import ALCOHOLS
 from spinstop.processing.cpmg.spectrum import central_peak, j_spectrum
 from spinstop.processing.types import ComplexArray, RealArray, View
-from spinstop.service.analysis import make_rule
 from spinstop.simulator import echo_train
 from spinstop.simulator.cpmg import SAMPLES, CpmgSample
 
@@ -35,7 +34,7 @@ def _transients(sample: CpmgSample, count: int, seed: int = 0) -> ComplexArray:
 
 
 def _measured(sample: CpmgSample, count: int, reference: tuple[float, ...] = ()) -> View:
-    rule = make_rule(sample.acquisition, Options(reference_train=reference))
+    rule = StopRule(sample.acquisition, Options(reference_train=reference))
     rule.analyse([_transients(sample, count)])
     return rule.view()
 

@@ -15,8 +15,8 @@ from time import monotonic, sleep
 import psutil
 
 from spinstop.service.cli.demo_daemon import temporary_daemon
-from spinstop.service.client import Client
-from spinstop.service.standins import standin
+from spinstop.service.client.client import Client
+from spinstop.service.demo.standins import standin
 
 
 def _overshoot(client: Client, link: str) -> tuple[int, int]:

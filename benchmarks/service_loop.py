@@ -13,9 +13,9 @@ import numpy as np
 from spinstop.drivers.driver import Experiment, Order
 from spinstop.processing import Acquisition
 from spinstop.processing.types import ComplexArray
-from spinstop.service.config import Config
 from spinstop.service.controller.controller import Controller
-from spinstop.service.daemon import open_controller
+from spinstop.service.daemon.config import Config
+from spinstop.service.daemon.daemon import open_controller
 from spinstop.service.models import Run, RunRequest
 from spinstop.simulator.presets import preset
 

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from spinstop.service.client import Client, ClientError
+    from spinstop.service.client.client import Client, ClientError
 
 __all__ = ["Client", "ClientError"]
 
@@ -12,6 +12,6 @@ def __getattr__(name: str) -> Any:
     """Imports the client on first use, so that the worker and the commands do not load it."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from spinstop.service import client
+    from spinstop.service.client import client
 
     return getattr(client, name)

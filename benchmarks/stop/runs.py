@@ -9,7 +9,7 @@ from scipy.stats import binomtest
 
 from spinstop.processing import Acquisition, Line, Options, StopRule, Verdict
 from spinstop.processing.types import ComplexArray
-from spinstop.service.batch import run_batch
+from spinstop.service.offline.batch import run_batch
 from spinstop.simulator.fid import FidSample, resonance
 from spinstop.simulator.preset import Source
 

@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks.stop.runs import Effort, last_verdict, table, verdicts
 from spinstop.drivers.formats import read_recording
 from spinstop.processing import Options, Verdict
-from spinstop.service.offline import analyse_recording
+from spinstop.service.offline.recordings import analyse_recording
 from spinstop.simulator.fid import INADEQUATE_SPLITTINGS_HZ, SAMPLES
 from spinstop.simulator.noise import noise_source
 

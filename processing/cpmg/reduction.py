@@ -8,6 +8,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from spinstop.processing.cpmg import spins
 from spinstop.processing.cpmg.average import EchoAverage, Train
 from spinstop.processing.cpmg.candidates import candidates, check_goal, check_train
 from spinstop.processing.cpmg.cautions import cautions
@@ -29,7 +30,7 @@ from spinstop.processing.rule.options import Options
 from spinstop.processing.rule.reduction import Basis, Progress
 from spinstop.processing.rule.screening import Screen, count_clipped
 from spinstop.processing.rule.verdict import Results
-from spinstop.processing.types import ComplexArray, SettingError, View
+from spinstop.processing.types import ComplexArray, View
 
 
 @dataclass(frozen=True)
@@ -47,12 +48,8 @@ class CpmgReduction:
     """
 
     def __init__(self, acquisition: Acquisition, options: Options, basis: Basis | None) -> None:
-        if basis is None:
-            raise SettingError(
-                "compounds", "a CPMG run needs a basis, such as spinstop.simulator.spins.basis"
-            )
         check_train(options, acquisition)
-        simulate = cast(CpmgBasis, basis)
+        simulate = cast(CpmgBasis, basis or spins.basis)
         self._acquisition, self._options = acquisition, options
         self._simulate: Callable[[SpinSystem], Pattern] = lambda system: simulate(system, acquisition)
         self._candidates, self._wanted = candidates(options, acquisition, simulate)

@@ -8,8 +8,8 @@ from spinstop.processing.types import View
 from spinstop.service.api import events, runs, status
 from spinstop.service.api.errors import handle_errors, refusals
 from spinstop.service.api.guards import Guards
-from spinstop.service.config import Config
 from spinstop.service.controller.controller import Controller
+from spinstop.service.daemon.config import Config
 from spinstop.service.dashboard import routes as dashboard
 from spinstop.service.models import Run
 from spinstop.service.worker.protocol import VERSION

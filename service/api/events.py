@@ -7,8 +7,8 @@ from fastapi import APIRouter, WebSocket, WebSocketDisconnect
 
 from spinstop.service.controller.controller import Controller
 from spinstop.service.controller.states import UnknownRunError
+from spinstop.service.daemon.viewers import MAX_VIEWERS, Update, Viewer
 from spinstop.service.store.database import StoreError
-from spinstop.service.viewers import MAX_VIEWERS, Update, Viewer
 
 _TRY_LATER = 1013
 _NO_SUCH_RUN = 4404

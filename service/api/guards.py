@@ -9,7 +9,7 @@ from starlette.requests import HTTPConnection
 from starlette.responses import HTMLResponse, JSONResponse, RedirectResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from spinstop.service.config import Config, is_loopback
+from spinstop.service.daemon.config import Config, is_loopback
 
 MAX_BODY_BYTES = 1 << 20
 

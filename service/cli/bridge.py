@@ -11,8 +11,8 @@ from pydantic import ValidationError
 from spinstop.drivers.kea2 import macro
 from spinstop.drivers.kea2.bridge import BridgeConfig, run_bridge
 from spinstop.service.cli.errors import CommandError
-from spinstop.service.config_file import explain, read_toml
-from spinstop.service.logs import configure_logs
+from spinstop.service.daemon.config_file import explain, read_toml
+from spinstop.service.daemon.logs import configure_logs
 
 LISTENING = "spinstop kea-bridge is listening on "
 

@@ -10,10 +10,10 @@ from rich.progress import Progress
 
 from spinstop.drivers.formats import Hints, read_recording
 from spinstop.processing import Acquisition, Options
-from spinstop.service.calibration import MAX_RUNS, run_calibration
-from spinstop.service.calibration_models import Calibration
-from spinstop.service.calibration_report import render, summary, tables
-from spinstop.service.calibration_sample import described_sample, measured_sample
+from spinstop.service.calibration.models import Calibration
+from spinstop.service.calibration.report import render, summary, tables
+from spinstop.service.calibration.sample import described_sample, measured_sample
+from spinstop.service.calibration.trials import MAX_RUNS, run_calibration
 from spinstop.service.cli.errors import CommandError, plain
 from spinstop.service.cli.flags import Jobs, Scheduler, analysis_flags, file_flags
 from spinstop.service.cli.show import print_table, terminal

@@ -17,9 +17,9 @@ from spinstop.service.cli.demo_daemon import temporary_daemon
 from spinstop.service.cli.errors import CommandError
 from spinstop.service.cli.progress import follow
 from spinstop.service.cli.show import print_result, terminal
-from spinstop.service.client import Client
+from spinstop.service.client.client import Client
 from spinstop.service.models import Run
-from spinstop.service.words import counted
+from spinstop.service.present.words import counted
 from spinstop.simulator.preset import Preset
 from spinstop.simulator.presets import preset, preset_names
 
@@ -121,7 +121,7 @@ def _service(link: Link, sample: str, pace_s: float) -> Iterator[Client]:
             folder = Path(stack.enter_context(TemporaryDirectory(prefix="spinstop-demo-")))
             instruments = {}
             if link != Link.simulator:
-                from spinstop.service.standins import standin
+                from spinstop.service.demo.standins import standin
 
                 instruments[link.value] = stack.enter_context(standin(link.value, sample, folder, pace_s))
             url = stack.enter_context(temporary_daemon(folder, instruments))

@@ -9,8 +9,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from spinstop.service.children import child, last_words
 from spinstop.service.cli.errors import CommandError
+from spinstop.service.demo.children import child, last_words
 
 _LISTENING = "spinstop is listening on "
 

@@ -9,9 +9,9 @@ import typer
 from spinstop.drivers.driver import Experiment
 from spinstop.service.cli.errors import CommandError, plain
 from spinstop.service.cli.show import terminal
-from spinstop.service.config import create_drivers, load_config
-from spinstop.service.doctor import Doctor
-from spinstop.service.doctor_signal import Finding
+from spinstop.service.daemon.config import create_drivers, load_config
+from spinstop.service.doctor.checkup import Doctor
+from spinstop.service.doctor.signal_quality import Finding
 
 _COLOURS = {"ok": "green", "warning": "yellow", "failed": "red", "skipped": "dim"}
 

@@ -30,7 +30,7 @@ def describe(error: BaseException) -> str | None:
     from spinstop.drivers.driver import InstrumentError
     from spinstop.drivers.formats.recording import FormatError
     from spinstop.processing.types import SettingError
-    from spinstop.service.client_errors import ClientError, name_fields
+    from spinstop.service.client.errors import ClientError, name_fields
 
     if isinstance(error, ValidationError):
         return plain(name_fields(error.errors()))

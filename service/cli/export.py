@@ -7,7 +7,7 @@ import typer
 
 from spinstop.service.cli.connection import Token, Url
 from spinstop.service.cli.errors import plain
-from spinstop.service.client import Client
+from spinstop.service.client.client import Client
 from spinstop.service.exports import FORMATS
 
 # By the last part of each ending. Of two formats that share one, the first is meant.

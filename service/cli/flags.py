@@ -16,7 +16,7 @@ from spinstop.drivers.formats.text import read_settings
 from spinstop.processing import Options
 from spinstop.processing.types import SettingError
 from spinstop.service.cli.errors import CommandError, describe
-from spinstop.service.client_errors import ClientError
+from spinstop.service.client.errors import ClientError
 
 _Command = Callable[..., None]
 

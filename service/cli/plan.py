@@ -137,7 +137,7 @@ def _question(systems: list[SpinSystem], given: dict[str, Any], pilot: Path | No
 
 def _measure(path: Path, systems: list[SpinSystem]) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
     """What a run shows of the instrument, and of each compound that it detects."""
-    from spinstop.service.offline import analyse_recording
+    from spinstop.service.offline.recordings import analyse_recording
 
     recording = read_cpmg(path)
     options = {"goal": "gap", "compounds": (), "spin_systems": systems}

@@ -11,9 +11,9 @@ from spinstop.processing import Verdict
 from spinstop.processing.rule.wording import duration
 from spinstop.service.cli.errors import plain
 from spinstop.service.cli.show import terminal
-from spinstop.service.client import Client, ClientError
+from spinstop.service.client.client import Client, ClientError
 from spinstop.service.models import Run
-from spinstop.service.words import counted
+from spinstop.service.present.words import counted
 
 
 def follow(client: Client, run: Run, on_lost: Callable[[], object] | None = None) -> Run:

@@ -14,14 +14,14 @@ from pydantic import ValidationError
 from spinstop.drivers.formats import Hints, read_recording
 from spinstop.processing import Acquisition, Options
 from spinstop.processing.rule.wording import duration
-from spinstop.service.batch import run_batch
 from spinstop.service.cli.errors import CommandError, describe, plain
 from spinstop.service.cli.flags import Jobs, Scheduler, analysis_flags, file_flags, name_flags
 from spinstop.service.cli.show import print_result, terminal
-from spinstop.service.client_errors import name_fields
+from spinstop.service.client.errors import name_fields
 from spinstop.service.exports import export
 from spinstop.service.models import Result
-from spinstop.service.offline import OfflineRun, analyse_recording, replay_recording
+from spinstop.service.offline.batch import run_batch
+from spinstop.service.offline.recordings import OfflineRun, analyse_recording, replay_recording
 
 Paths = Annotated[list[Path], typer.Argument(metavar="PATH...", help="Files, or experiments' folders.")]
 Json = Annotated[bool, typer.Option("--json", help="One result a line, in the order of the paths.")]

@@ -10,7 +10,7 @@ from spinstop.service.cli.errors import CommandError, plain
 from spinstop.service.cli.flags import analysis_flags
 from spinstop.service.cli.progress import follow
 from spinstop.service.cli.show import print_result, print_table, terminal
-from spinstop.service.client import Client
+from spinstop.service.client.client import Client
 from spinstop.service.models import Run
 
 _Json = Annotated[bool, typer.Option("--json", help="Print one result a line, as JSON.")]

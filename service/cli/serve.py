@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from spinstop.service.cli.errors import CommandError
-from spinstop.service.logs import LogFormat, configure_logs
+from spinstop.service.daemon.logs import LogFormat, configure_logs
 
 _LOG_FORMAT = typer.Option(
     help="How the log on standard error is written.  [default: text]", show_default=False
@@ -27,8 +27,8 @@ def serve(
     """Start the daemon, its worker and the dashboard. The instrument `simulator` is built in."""
     from threadpoolctl import threadpool_limits
 
-    from spinstop.service.config import load_config
-    from spinstop.service.daemon import run_daemon
+    from spinstop.service.daemon.config import load_config
+    from spinstop.service.daemon.daemon import run_daemon
 
     settings = load_config(config, port=port, data=data, host=host, log_format=log_format)
     configure_logs(settings.log_format)

@@ -11,7 +11,15 @@ from spinstop.processing import Acquisition, Line, Verdict
 from spinstop.processing.cpmg.models import Compound
 from spinstop.processing.twod.models import Peak, Site
 from spinstop.service.cli.errors import plain
-from spinstop.service.words import counted, figures, hiding, ratio, reads_in_ppm, sentence_at_end, with_error
+from spinstop.service.present.words import (
+    counted,
+    figures,
+    hiding,
+    ratio,
+    reads_in_ppm,
+    sentence_at_end,
+    with_error,
+)
 
 _MOST_PEAKS = 20
 _LINE_COLUMNS = ("ppm", "Width (Hz)", "Amplitude", "Phase (°)", "<")

@@ -7,10 +7,9 @@ from collections.abc import Callable
 from contextlib import suppress
 from math import prod
 
-from spinstop.processing import Acquisition, Verdict
+from spinstop.processing import Acquisition, StopRule, Verdict
 from spinstop.processing.rule.pipeline import block_size
 from spinstop.processing.types import SettingError
-from spinstop.service.analysis import make_rule
 from spinstop.service.controller.record import LiveRecord
 from spinstop.service.controller.services import Services
 from spinstop.service.models import RunRequest
@@ -32,7 +31,7 @@ async def check_settings(acquisition: Acquisition, request: RunRequest) -> None:
     if size * prod(acquisition.shape) > MAX_BLOCK_VALUES:
         limit = f"the limit of {MAX_BLOCK_VALUES:,} values"
         raise SettingError("block_size", f"a block of {size} such transients is over {limit}")
-    await asyncio.to_thread(make_rule, acquisition, request.options())
+    await asyncio.to_thread(StopRule, acquisition, request.options())
 
 
 class Analysis:

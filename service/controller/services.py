@@ -6,10 +6,10 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from spinstop.service.feed import Feed
-from spinstop.service.metrics import Metrics
+from spinstop.service.daemon.feed import Feed
+from spinstop.service.daemon.metrics import Metrics
+from spinstop.service.daemon.viewers import Viewers
 from spinstop.service.store.store import Store
-from spinstop.service.viewers import Viewers
 from spinstop.service.worker.link import WorkerLink
 
 _Result = TypeVar("_Result")

@@ -15,7 +15,7 @@ from spinstop.service.dashboard.scene import Choice, Detail, Scene
 from spinstop.service.dashboard.tables import Table
 from spinstop.service.exports.source import ExportSource
 from spinstop.service.models import Run
-from spinstop.service.words import ratio, sentence_at_end
+from spinstop.service.present.words import ratio, sentence_at_end
 
 _DETAIL = Detail(curve=1 << 16, contour=512)
 _LONGEST_VALUE = 2000

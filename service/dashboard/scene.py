@@ -9,7 +9,7 @@ from pydantic import Field
 from spinstop.processing import Acquisition, Line, Verdict
 from spinstop.processing.types import Model, View
 from spinstop.service.models import Run
-from spinstop.service.words import reads_in_ppm
+from spinstop.service.present.words import reads_in_ppm
 
 Span = tuple[float, float]
 Unit = Literal["ppm", "hz"]

@@ -6,7 +6,7 @@ from math import ceil, log10
 
 from spinstop.processing import Line, Verdict
 from spinstop.service.dashboard.scene import Scene, Span
-from spinstop.service.words import hiding, with_error
+from spinstop.service.present.words import hiding, with_error
 
 MOST_ROWS = 500
 

@@ -17,8 +17,8 @@ from pydantic import ValidationError
 
 from spinstop.processing import Verdict
 from spinstop.processing.types import ComplexArray, Model, View
-from spinstop.service.arrays import unpack_array, unpack_view
 from spinstop.service.models import Run
+from spinstop.service.store.arrays import unpack_array, unpack_view
 from spinstop.service.store.database import Database
 
 MAX_VIEWS = 24

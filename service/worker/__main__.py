@@ -5,7 +5,7 @@ import os
 import sys
 from threading import Thread
 
-from spinstop.service.logs import configure_logs
+from spinstop.service.daemon.logs import configure_logs
 from spinstop.service.worker.process import Worker
 
 

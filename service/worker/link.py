@@ -11,9 +11,9 @@ from contextlib import suppress
 from itertools import count
 from typing import Protocol
 
-from spinstop.service.config import Config
+from spinstop.service.daemon.config import Config
+from spinstop.service.daemon.sockets import Sockets
 from spinstop.service.models import WorkerHealth
-from spinstop.service.sockets import Sockets
 from spinstop.service.worker import protocol
 from spinstop.service.worker.keys import daemon_keys
 from spinstop.service.worker.protocol import Close, Failed, Hello, Judged, Message, Signal, Viewed

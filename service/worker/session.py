@@ -7,8 +7,7 @@ from queue import SimpleQueue
 from threading import Thread
 
 from spinstop.processing import StopRule
-from spinstop.service.analysis import make_rule
-from spinstop.service.arrays import pack_view, unpack_array
+from spinstop.service.store.arrays import pack_view, unpack_array
 from spinstop.service.worker.protocol import Block, Failed, Judged, Message, Open, Viewed
 
 log = logging.getLogger(__name__)
@@ -38,7 +37,7 @@ class Session:
 
     def _work(self) -> None:
         try:
-            self._analyse(make_rule(self._opening.acquisition, self._opening.options))
+            self._analyse(StopRule(self._opening.acquisition, self._opening.options))
         except Exception as error:
             log.exception("The analysis failed")
             self._send(Failed(session=self._opening.session, error=f"{type(error).__name__}: {error}"), b"")

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from spinstop.processing import Acquisition, Line, Options, StopRule
-from spinstop.service.calibration import _match, run_calibration
-from spinstop.service.calibration_sample import described_sample, single_scan_snr
+from spinstop.service.calibration.sample import described_sample, single_scan_snr
+from spinstop.service.calibration.trials import _match, run_calibration
 from spinstop.simulator.fid import FidSample, resonance
 from support.command import spinstop
 

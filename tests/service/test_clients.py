@@ -128,13 +128,13 @@ def test_watching_works_by_websocket_alone_and_by_polling_alone(client, monkeypa
 
 def test_the_list_spans_pages(client, monkeypatch):
     ids = [short_run(client).id for _ in range(4)][::-1]
-    monkeypatch.setattr("spinstop.service.client._PAGE", 2)
+    monkeypatch.setattr("spinstop.service.client.client._PAGE", 2)
     assert [run.id for run in client.list(3, offset=1)] == ids[1:]
     assert client.list(offset=10_000) == []
 
 
 def test_no_block_is_missed_by_a_slow_follower(client, monkeypatch, capsys):
-    monkeypatch.setattr("spinstop.service.client._PAGE", 2)
+    monkeypatch.setattr("spinstop.service.client.client._PAGE", 2)
     started = client.start(sample="noise", count=40, repetition_s=0)
     ended = client.wait(started)
     verdicts = client.verdicts(ended)

@@ -4,8 +4,8 @@ from hypothesis import strategies as st
 
 from spinstop.drivers.formats import FormatError
 from spinstop.service.cli import main
-from spinstop.service.config import create_drivers, load_config
-from spinstop.service.config_file import ConfigError
+from spinstop.service.daemon.config import create_drivers, load_config
+from spinstop.service.daemon.config_file import ConfigError
 
 CLEAN = """port = 9000
 allowed_hosts = ["a;b", "1,5"]

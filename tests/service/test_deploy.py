@@ -13,7 +13,7 @@ import pytest
 from spinstop.drivers.wire.messages import Configure
 from spinstop.service import Client
 from spinstop.service.cli.bridge import load_bridge_config
-from spinstop.service.config import create_drivers, load_config
+from spinstop.service.daemon.config import create_drivers, load_config
 from support.command import spinstop
 from support.daemon import SPINSTOP, wait_for
 

@@ -13,7 +13,7 @@ from spinstop.drivers.formats import read_recording
 from spinstop.drivers.kea2.bridge import BridgeConfig, run_bridge
 from spinstop.drivers.kea2.spool import Spool
 from spinstop.processing import Acquisition
-from spinstop.service.doctor_signal import Survey
+from spinstop.service.doctor.signal_quality import Survey
 from support.command import spinstop
 from support.daemon import SPINSTOP, toml, wait_for
 from support.instruments import driver_for, free_port, order, prospa, read

@@ -6,9 +6,9 @@ import socket
 import numpy as np
 import pytest
 
-from spinstop.service import batch
 from spinstop.service.cli import main
-from spinstop.service.offline import merge_options
+from spinstop.service.offline import batch
+from spinstop.service.offline.recordings import merge_options
 from support.files import noisy_scans, save_scans
 
 

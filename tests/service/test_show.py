@@ -10,7 +10,7 @@ from spinstop.processing import Acquisition
 from spinstop.service.cli.errors import plain
 from spinstop.service.cli.show import print_result
 from spinstop.service.models import Result
-from spinstop.service.words import with_error
+from spinstop.service.present.words import with_error
 
 LINE = {"frequency_hz": 1234.5678, "frequency_hz_se": 0.012, "width_hz": 2, "amplitude": 3, "phase_deg": 4}
 

@@ -1,8 +1,8 @@
 import asyncio
 from datetime import UTC, datetime
 
+from spinstop.service.daemon.viewers import Viewers
 from spinstop.service.models import Run, RunRequest
-from spinstop.service.viewers import Viewers
 
 
 def run(**fields):

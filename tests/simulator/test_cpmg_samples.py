@@ -3,16 +3,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from spinstop.processing import Options
+from spinstop.processing import Options, StopRule
 from spinstop.processing.cpmg.composition import abv_percent
-from spinstop.service.analysis import make_rule
 from spinstop.simulator.cpmg import SAMPLES
 from support import bottle
 
 
 def run(name, seed, **options):
     sample = SAMPLES[name]
-    rule, source = make_rule(sample.acquisition, Options(**options)), sample.source(seed)
+    rule, source = StopRule(sample.acquisition, Options(**options)), sample.source(seed)
     for start in range(0, 128, 8):
         verdict = rule.update(np.array([source(start + i) for i in range(8)]))
         if verdict.stop:
@@ -32,7 +31,7 @@ def test_whisky_is_known_to_two_percent_in_40_to_100_transients(seed):
 def test_each_preset_holds_what_it_says(name):
     sample = SAMPLES[name]
     transients = np.array(list(map(sample.source(0), range(128))))
-    verdict = make_rule(sample.acquisition, Options()).analyse([transients])
+    verdict = StopRule(sample.acquisition, Options()).analyse([transients])
     assert [c.name for c in verdict.compounds] == [solute.compound for solute in sample.solutes]
     for found, solute in zip(verdict.compounds, sample.solutes, strict=True):
         assert found.mole_fraction == pytest.approx(solute.mole_fraction, abs=3.5 * found.mole_fraction_se)

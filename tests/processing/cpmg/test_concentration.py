@@ -3,9 +3,8 @@
 import numpy as np
 import pytest
 
-from spinstop.processing import Options
+from spinstop.processing import Options, StopRule
 from spinstop.processing.cpmg.composition import abv_percent
-from spinstop.service.analysis import make_rule
 from support.bottle import Bottle, Shimmed, acquisition
 
 PAPER = acquisition()
@@ -20,7 +19,7 @@ STRANGER = {
 
 
 def analyse(transients, acq=PAPER, **options):
-    return make_rule(acq, Options(**options)).analyse([transients])
+    return StopRule(acq, Options(**options)).analyse([transients])
 
 
 def assert_holds(verdict, fractions, within=0.05):

@@ -1,9 +1,8 @@
 import numpy as np
 import pytest
 
-from spinstop.processing import Options
+from spinstop.processing import Options, StopRule
 from spinstop.processing.types import SettingError
-from spinstop.service.analysis import make_rule
 from support.bottle import Bottle, Shimmed, acquisition
 
 PAPER = acquisition()
@@ -12,7 +11,7 @@ WINE = {"ethanol": 0.0473}
 
 
 def run(fractions, noise=0.02, blocks=12, spread=0.0, **options):
-    sample, rule = Bottle(fractions, PAPER, 0, noise, spread=spread), make_rule(PAPER, Options(**options))
+    sample, rule = Bottle(fractions, PAPER, 0, noise, spread=spread), StopRule(PAPER, Options(**options))
     verdicts = []
     while len(verdicts) < blocks and not (verdicts and verdicts[-1].stop):
         verdicts.append(rule.update(sample.block()))
@@ -54,7 +53,7 @@ def test_water_meets_no_goal(goal, spread):
 
 def test_the_ripple_of_water_on_a_narrow_line_is_no_compound():
     scans = Bottle({}, PAPER, 0, 0.005, narrow=Shimmed("equal", 0.1, offset_hz=4)).block(16)
-    verdict = make_rule(PAPER, Options()).analyse([scans])
+    verdict = StopRule(PAPER, Options()).analyse([scans])
     assert not (verdict.goal_met or verdict.compounds or verdict.lines or verdict.warnings)
 
 
@@ -79,7 +78,7 @@ def test_snr_and_count():
 @pytest.mark.parametrize("level", [0.0, 1.0], ids=["zeros", "noise"])
 @pytest.mark.parametrize("shape", [(128, 64), (128, 2), (4, 1), (30, 3)])
 def test_no_signal_gives_no_result(shape, level):
-    rng, rule = np.random.default_rng(0), make_rule(acquisition(*shape), Options(precision=0.5))
+    rng, rule = np.random.default_rng(0), StopRule(acquisition(*shape), Options(precision=0.5))
     for _ in range(3):
         verdict = rule.update(level * rng.standard_normal((8, *shape, 2)).view(complex)[..., 0])
         assert not verdict.stop and not verdict.compounds and verdict.t2_s is None
@@ -110,12 +109,12 @@ def test_no_signal_gives_no_result(shape, level):
 )
 def test_what_cannot_be_answered_is_refused(acq, options, field):
     with pytest.raises(SettingError) as caught:
-        make_rule(acq, Options(**options))
+        StopRule(acq, Options(**options))
     assert caught.value.field == field
 
 
 def test_looking_at_the_view_changes_no_verdict():
-    sample, rules = Bottle(WINE, PAPER, 0, 0.02, rough=True), [make_rule(PAPER, Options()) for _ in range(2)]
+    sample, rules = Bottle(WINE, PAPER, 0, 0.02, rough=True), [StopRule(PAPER, Options()) for _ in range(2)]
     for block in (sample.block() for _ in range(3)):
         rules[0].view()
         assert rules[0].update(block) == rules[1].update(block)

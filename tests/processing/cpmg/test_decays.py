@@ -5,10 +5,9 @@ import pytest
 from scipy.optimize import curve_fit
 from scipy.signal import lfilter
 
-from spinstop.processing import Options
+from spinstop.processing import Options, StopRule
 from spinstop.processing.cpmg.average import echo_tops
 from spinstop.processing.cpmg.spectrum import central_peak, j_spectrum
-from spinstop.service.analysis import make_rule
 from support.bottle import Bottle, acquisition, ideal
 
 PLAIN = acquisition(echoes=1000, points=1, spacing=68e-6, first=68e-6, mhz=4.0)
@@ -16,7 +15,7 @@ TIMES = 68e-6 * np.arange(1, 1001)
 
 
 def analyse(train):
-    return make_rule(PLAIN, Options()).analyse([train.astype(complex)[None, :, None]])
+    return StopRule(PLAIN, Options()).analyse([train.astype(complex)[None, :, None]])
 
 
 def noisy(train, seed=0):
@@ -46,7 +45,7 @@ def test_two_exponentials():
 
 
 def test_a_run_stops_on_the_precision_of_t2():
-    rng, rule = np.random.default_rng(0), make_rule(PLAIN, Options(precision=0.002))
+    rng, rule = np.random.default_rng(0), StopRule(PLAIN, Options(precision=0.002))
     signal = np.exp(2j - TIMES / 0.01)[:, None]
     verdicts = [rule.update(signal + rng.normal(0, 0.05, (8, 1000, 2)).view(complex)) for _ in range(6)]
     assert not verdicts[0].stop and verdicts[-1].stop
@@ -78,7 +77,7 @@ def test_a_cosine_gives_two_absorption_lines_and_hsvd_removes_the_centre():
 
 def test_the_view_shows_the_side_peaks_and_their_noise():
     acq = acquisition()
-    sample, rule = Bottle({"ethanol": 0.1633}, acq, 0, 0.04), make_rule(acq, Options())
+    sample, rule = Bottle({"ethanol": 0.1633}, acq, 0, 0.04), StopRule(acq, Options())
     rule.analyse([sample.block(32)])
     view = rule.view()
     times = view["time_s"]
@@ -95,7 +94,7 @@ def test_a_reference_of_another_gain_cancels_the_central_peak():
     acq = acquisition()
     sample = Bottle({}, acq, 0, 0.01)
     reference = echo_tops(7j * sample.block(16), acq)
-    rule = make_rule(acq, Options(reference_train=reference.tolist()))
+    rule = StopRule(acq, Options(reference_train=reference.tolist()))
     rule.analyse([sample.block(16)])
     view = rule.view()
     assert np.abs(view["notched"]).max() < 0.003 * view["average"].real.max()

@@ -9,8 +9,8 @@ import pytest
 import zmq
 from websockets.exceptions import ConnectionClosedError
 
+from spinstop.service.daemon.viewers import MAX_VIEWERS
 from spinstop.service.models import Event
-from spinstop.service.viewers import MAX_VIEWERS
 from support.daemon import wait_for
 from support.rigged import scans
 

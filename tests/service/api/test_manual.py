@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from spinstop.service.config import Config, WorkerConfig
+from spinstop.service.daemon.config import Config, WorkerConfig
 from spinstop.service.models import RunRequest
 from spinstop.service.store.store import Store
 from support.rigged import scans

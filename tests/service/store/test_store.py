@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from spinstop.processing import Verdict
-from spinstop.service.arrays import pack_view
+from spinstop.service.store.arrays import pack_view
 from spinstop.service.store.database import FILE_NAME, StoreError
 from spinstop.service.store.store import MAX_VIEWS, SetAside, Store
 

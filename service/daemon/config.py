@@ -12,8 +12,8 @@ from pydantic_settings import BaseSettings, SettingsConfigDict
 from spinstop.drivers.driver import Driver
 from spinstop.drivers.registry import create_driver, driver_class
 from spinstop.processing.types import Model
-from spinstop.service.config_file import ConfigError, anchor_paths, explain, read_toml
-from spinstop.service.logs import LogFormat
+from spinstop.service.daemon.config_file import ConfigError, anchor_paths, explain, read_toml
+from spinstop.service.daemon.logs import LogFormat
 
 _TCP = re.compile(r"tcp://(?P<host>[^/\s]+):(\d{1,5}|\*)")
 

@@ -9,9 +9,9 @@ import zmq
 
 from spinstop.processing import Verdict
 from spinstop.processing.types import ComplexArray
-from spinstop.service.config import Config
+from spinstop.service.daemon.config import Config
+from spinstop.service.daemon.sockets import Sockets
 from spinstop.service.models import Run
-from spinstop.service.sockets import Sockets
 
 MAX_SAMPLE_BYTES = 1 << 20
 

@@ -6,12 +6,12 @@ from itertools import cycle
 import numpy as np
 
 from spinstop.processing.rule.wording import duration
-from spinstop.service.calibration_models import Calibration, Confidence, Row, Spread
+from spinstop.service.calibration.models import Calibration, Confidence, Row, Spread
 from spinstop.service.dashboard.board import Board
 from spinstop.service.dashboard.panel import SERIES_COLOURS, Panel, Plotly, Signal, axis, dashed, log_axis
 from spinstop.service.dashboard.report import page
 from spinstop.service.dashboard.tables import Table
-from spinstop.service.words import counted
+from spinstop.service.present.words import counted
 
 
 def summary(calibration: Calibration) -> str:

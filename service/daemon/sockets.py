@@ -4,7 +4,7 @@ import zmq
 import zmq.asyncio
 from zmq.auth.asyncio import AsyncioAuthenticator
 
-from spinstop.service.config_file import ConfigError
+from spinstop.service.daemon.config_file import ConfigError
 from spinstop.service.worker.keys import DaemonKeys
 
 FEED_USER = "spinstop"

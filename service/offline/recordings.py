@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 from spinstop.drivers.formats import FormatError, Recording
 from spinstop.processing import Options, StopRule, Verdict
 from spinstop.processing.types import ComplexArray, SettingError, View
-from spinstop.service.analysis import make_rule
 from spinstop.service.models import Reason, Result, Run, RunRequest
 
 _TARGETS = {"precision": "precision", "absence": "absent_amplitude", "snr": "target_snr", "count": "count"}
@@ -146,7 +145,7 @@ def analyse_recording(name: str, recording: Recording, given: Mapping[str, Any])
 def _rule(recording: Recording, options: Options) -> StopRule:
     if not recording.has_field and (options.windows_ppm or options.exclude_ppm or options.compounds):
         raise FormatError(_NO_FIELD)
-    return make_rule(recording.acquisition, options)
+    return StopRule(recording.acquisition, options)
 
 
 def _limit(recording: Recording, options: Options, given: Mapping[str, Any]) -> tuple[int | None, Reason]:

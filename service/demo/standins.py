@@ -9,7 +9,7 @@ from typing import IO, Any
 
 from spinstop.drivers.driver import InstrumentError
 from spinstop.processing.types import SettingError
-from spinstop.service.children import child, last_words
+from spinstop.service.demo.children import child, last_words
 from spinstop.simulator.presets import preset
 
 

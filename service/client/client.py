@@ -17,7 +17,7 @@ from pydantic import TypeAdapter, ValidationError
 from pydantic_core import to_json
 
 from spinstop.processing import Verdict
-from spinstop.service.client_errors import ClientError, name_fields
+from spinstop.service.client.errors import ClientError, name_fields
 from spinstop.service.models import Event, Health, Instrument, Run, RunPage
 
 __all__ = ["Client", "ClientError"]

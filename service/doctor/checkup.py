@@ -15,7 +15,7 @@ from spinstop.drivers.wire.driver import WireDriver
 from spinstop.drivers.wire.messages import VERSION
 from spinstop.processing import Acquisition
 from spinstop.processing.types import ComplexArray, SettingError
-from spinstop.service.doctor_signal import Finding, Survey, judge_sign
+from spinstop.service.doctor.signal_quality import Finding, Survey, judge_sign
 
 _FEWEST_SCANS = 4
 _LINK_WAIT_S = 7.0

@@ -15,9 +15,9 @@ from scipy.optimize import linear_sum_assignment
 
 from spinstop.processing import Acquisition, Line, Options, StopRule
 from spinstop.processing.types import RealArray, SettingError
-from spinstop.service.batch import run_batch
-from spinstop.service.calibration_models import Calibration, Confidence, Row, Spread
-from spinstop.service.calibration_sample import scaled, single_scan_snr, wanted_lines, weakest_line
+from spinstop.service.calibration.models import Calibration, Confidence, Row, Spread
+from spinstop.service.calibration.sample import scaled, single_scan_snr, wanted_lines, weakest_line
+from spinstop.service.offline.batch import run_batch
 from spinstop.simulator.fid import FidSample
 
 MAX_TRANSIENTS = 4096

@@ -9,7 +9,7 @@ import numpy as np
 from spinstop.drivers.formats import Recording
 from spinstop.processing import Acquisition, Line, Options
 from spinstop.processing.types import SettingError
-from spinstop.service.offline import analyse_recording
+from spinstop.service.offline.recordings import analyse_recording
 from spinstop.simulator.fid import FidSample, resonance, synthesise
 
 # By default, the record lasts this many times the line's T2.

@@ -12,12 +12,12 @@ from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
 import uvicorn
 
 from spinstop.drivers.driver import Driver
-from spinstop.service.config import Config, create_drivers
-from spinstop.service.config_file import ConfigError
 from spinstop.service.controller.controller import Controller
 from spinstop.service.controller.services import Services
-from spinstop.service.feed import Feed
-from spinstop.service.sockets import Sockets
+from spinstop.service.daemon.config import Config, create_drivers
+from spinstop.service.daemon.config_file import ConfigError
+from spinstop.service.daemon.feed import Feed
+from spinstop.service.daemon.sockets import Sockets
 from spinstop.service.store.store import Store
 from spinstop.service.worker.link import WorkerLink
 

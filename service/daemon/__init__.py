@@ -1,0 +1,1 @@
+"""The running service: its configuration, sockets, logs, metrics and feeds."""

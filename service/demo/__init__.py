@@ -1,0 +1,1 @@
+"""The processes that the demo starts: a daemon and stand-ins for hardware."""

@@ -1,0 +1,1 @@
+"""The check of an instrument before its first run."""

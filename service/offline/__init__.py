@@ -1,0 +1,1 @@
+"""The stop rule on recorded files, with no daemon."""
