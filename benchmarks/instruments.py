@@ -30,7 +30,7 @@ def _failure_s(client: Client, link: str) -> float:
     run = client.start(link, advice_only=True)
     while client.get(run).transients < 4:
         sleep(0.05)
-    (console,) = (child for child in psutil.Process().children() if "_standin" in " ".join(child.cmdline()))
+    (console,) = (child for child in psutil.Process().children() if ".standins." in " ".join(child.cmdline()))
     console.kill()
     killed_at = monotonic()
     run = client.wait(run)

@@ -8,15 +8,15 @@ from typing import Self
 from pydantic import Field, field_validator, model_validator
 
 from spinstop.drivers.driver import InstrumentError
+from spinstop.drivers.kea2.attempt import SpoolAttempt
 from spinstop.drivers.kea2.copydata import ProspaWindow
 from spinstop.drivers.kea2.macro import Send, literal
 from spinstop.drivers.kea2.remote import Remote
 from spinstop.drivers.kea2.spool import Spool
-from spinstop.drivers.kea2.take import SpoolTake
 from spinstop.drivers.wire import messages as wire
 from spinstop.drivers.wire.address import Address, check_secret
 from spinstop.drivers.wire.config import read_secret
-from spinstop.drivers.wire.station import Station
+from spinstop.drivers.wire.server import InstrumentServer
 from spinstop.processing import Acquisition
 from spinstop.processing.types import Model, SettingError
 
@@ -62,12 +62,12 @@ class _Armed:
             field = "parameters" if request.parameters else "repetition_s"
             raise SettingError(field, "this Kea2 is started by its operator: set that in Prospa")
 
-    def begin(self, start: wire.Start) -> SpoolTake:
+    def begin(self, start: wire.Start) -> SpoolAttempt:
         self.check(start)
-        take = SpoolTake(self._spool, start, self._patience_s)
-        if take.state == "waiting":
-            take.arm()
-        return take
+        attempt = SpoolAttempt(self._spool, start, self._patience_s)
+        if attempt.state == "waiting":
+            attempt.arm()
+        return attempt
 
 
 class _Remote:
@@ -82,12 +82,12 @@ class _Remote:
     def check(self, request: wire.Configure) -> Acquisition:
         return self._remote.launch(request).acquisition
 
-    def begin(self, start: wire.Start) -> SpoolTake:
+    def begin(self, start: wire.Start) -> SpoolAttempt:
         launch = self._remote.launch(start)
-        take = SpoolTake(self._spool, start, self._patience_s)
-        if take.state == "waiting":
-            take.launch(launch, self._send)
-        return take
+        attempt = SpoolAttempt(self._spool, start, self._patience_s)
+        if attempt.state == "waiting":
+            attempt.launch(launch, self._send)
+        return attempt
 
 
 @contextmanager
@@ -107,8 +107,10 @@ def run_bridge(config: BridgeConfig, send: Send | None = None) -> Iterator[str]:
             if config.remote
             else _Armed(spool, config.patience_s)
         )
-        station = Station(console, config.listen, listen=True, secret=secret, abandon_s=config.abandon_s)
+        server = InstrumentServer(
+            console, config.listen, listen=True, secret=secret, abandon_s=config.abandon_s
+        )
         try:
-            yield station.address
+            yield server.address
         finally:
-            station.close(_LINGER_S)
+            server.close(_LINGER_S)

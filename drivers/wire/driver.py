@@ -8,7 +8,7 @@ from time import monotonic
 from spinstop.drivers.driver import Experiment, InstrumentError, InstrumentStatus, Order
 from spinstop.drivers.wire import messages as wire
 from spinstop.drivers.wire.config import LinkConfig
-from spinstop.drivers.wire.receiver import Collection, Question, Receiver
+from spinstop.drivers.wire.receiver import ReceivedRun, Receiver, Request
 from spinstop.drivers.wire.wakeup import Wakeup
 from spinstop.processing import Acquisition
 from spinstop.processing.types import ComplexArray, SettingError
@@ -60,15 +60,15 @@ class WireDriver:
 
     async def plan(self, experiment: Experiment) -> Acquisition | None:
         link, _ = self._link()
-        question = Question(wire.Configure.model_validate(experiment.model_dump()))
+        request = Request(wire.Configure.model_validate(experiment.model_dump()))
         with link.lock:
-            link.questions.append(question)
+            link.requests.append(request)
         try:
-            status = await self._answer(question)
+            status = await self._answer(request)
         finally:
             with link.lock:
-                link.questions = [other for other in link.questions if other is not question]
-        ours = link.collection is not None and link.collection.start.attempt == status.attempt
+                link.requests = [other for other in link.requests if other is not request]
+        ours = link.received is not None and link.received.start.attempt == status.attempt
         if status.state in wire.STOPPABLE and status.attended and not ours:
             raise self._error("is busy with a run of another daemon")
         return status.planned
@@ -82,9 +82,9 @@ class WireDriver:
             next=order.delivered,
             max_transients=order.max_transients,
         )
-        run = Collection(start, next=order.delivered, stored=order.delivered)
+        run = ReceivedRun(start, next=order.delivered, stored=order.delivered)
         with link.lock:
-            link.collection, self._handed = run, order.delivered
+            link.received, self._handed = run, order.delivered
         while True:
             with link.lock:
                 if run.status and run.status.acquisition:
@@ -96,7 +96,7 @@ class WireDriver:
 
     async def read(self) -> list[ComplexArray]:
         link, wakeup = self._link()
-        if (run := link.collection) is None:
+        if (run := link.received) is None:
             return []
         with link.lock:
             if run.stored < self._handed:
@@ -117,14 +117,14 @@ class WireDriver:
         """If the instrument cannot be reached, the stop is still delivered once it can."""
         link, _ = self._link()
         with link.lock:
-            if link.collection:
-                link.collection.halted = True
-                if link.collection.complete and not self.busy:
+            if link.received:
+                link.received.halted = True
+                if link.received.complete and not self.busy:
                     return  # A script may well exit with its run.
-            waiting = (each for each in link.questions if isinstance(each.message, wire.Stop))
-            if (question := next(waiting, None)) is None:
-                link.questions.append(question := Question(wire.Stop()))
-        await self._answer(question)
+            waiting = (each for each in link.requests if isinstance(each.message, wire.Stop))
+            if (request := next(waiting, None)) is None:
+                link.requests.append(request := Request(wire.Stop()))
+        await self._answer(request)
 
     async def close(self) -> None:
         linked, self._linked = self._linked, None
@@ -142,11 +142,11 @@ class WireDriver:
             self._linked_at = monotonic()
         return self._linked
 
-    async def _answer(self, question: Question) -> wire.Status:
+    async def _answer(self, request: Request) -> wire.Status:
         (link, wakeup), asked_at, timeout_s = self._link(), monotonic(), self._config.timeout_s
-        while question.answer is None:
+        while request.answer is None:
             with link.lock:
-                run, now = link.collection, monotonic()
+                run, now = link.received, monotonic()
                 if run and run.status and not run.complete:
                     give_up_at = max(link.heard_at + timeout_s, asked_at + 1)
                 else:
@@ -156,13 +156,13 @@ class WireDriver:
                 if now > asked_at + timeout_s + link.transfer_s:
                     raise self._error(f"has not answered for {timeout_s:g} s")
             await wakeup.wait()
-        if isinstance(question.answer, wire.Error):
-            if question.answer.code == "setting":
-                raise SettingError(question.answer.field or "parameters", question.answer.message)
-            raise self._error(f"failed: {question.answer.message}")
-        return question.answer
+        if isinstance(request.answer, wire.Error):
+            if request.answer.code == "setting":
+                raise SettingError(request.answer.field or "parameters", request.answer.message)
+            raise self._error(f"failed: {request.answer.message}")
+        return request.answer
 
-    def _check(self, link: Receiver, run: Collection) -> None:
+    def _check(self, link: Receiver, run: ReceivedRun) -> None:
         """Raises if the run has failed, or the instrument has been quiet for too long."""
         status, now, timeout_s = run.status, monotonic(), self._config.timeout_s
         if run.failure:

@@ -26,14 +26,14 @@ class _Refused(Exception):
 
 
 @dataclass(eq=False)
-class Question:
+class Request:
     message: wire.Configure | wire.Stop
     number: int | None = None
     answer: wire.Status | wire.Error | None = None
 
 
 @dataclass
-class Collection:
+class ReceivedRun:
     """What has come of one attempt at a run."""
 
     start: wire.Start
@@ -67,12 +67,12 @@ class Receiver:
         self.heard_at = monotonic()
         self.transfer_s = 0.0
         self.bytes_per_s = 1e6
-        self.questions: list[Question] = []
-        self.collection: Collection | None = None
+        self.requests: list[Request] = []
+        self.received: ReceivedRun | None = None
         self._endpoint, self._secret, self._changed = endpoint, secret, changed
         self._nonce = ""
         self._greeted = self._trusted = False
-        self._started: tuple[Collection, int] | None = None
+        self._started: tuple[ReceivedRun, int] | None = None
         self._reported: wire.Heartbeat | None = None
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._keep_linked, name="spinstop-link", daemon=True)
@@ -117,8 +117,8 @@ class Receiver:
     def _note(self, problem: str, refused: bool = False) -> None:
         with self.lock:
             self.status, self.problem, self.refused, self.transfer_s = None, problem, refused, 0.0
-            if refused and self._trusted and self.collection and not self.collection.complete:
-                self.collection.fail(problem)
+            if refused and self._trusted and self.received and not self.received.complete:
+                self.received.fail(problem)
             self._trusted = False
         self._changed()
 
@@ -128,11 +128,11 @@ class Receiver:
         with self.lock:
             self._nonce, self._greeted, self._trusted = secrets.token_hex(16), False, False
             self._started = self._reported = None
-            for question in self.questions:
-                question.number = None
+            for request in self.requests:
+                request.number = None
         peer.send(wire.Hello(version=wire.VERSION, nonce=self._nonce, name="spinstop"))
         while not self._closing.is_set():
-            busy = self.collection is not None and not self.collection.complete
+            busy = self.received is not None and not self.received.complete
             frames = peer.pump(0.01 if busy else 0.05)
             with self.lock:
                 for frame in frames:
@@ -202,11 +202,11 @@ class Receiver:
         self._trusted = True
 
     def _learn(self, message: wire.Status | wire.Error) -> None:
-        run = self.collection
-        for question in self.questions:
-            if message.reply_to is not None and question.number == message.reply_to:
-                question.answer = message
-        self.questions = [question for question in self.questions if question.answer is None]
+        run = self.received
+        for request in self.requests:
+            if message.reply_to is not None and request.number == message.reply_to:
+                request.answer = message
+        self.requests = [request for request in self.requests if request.answer is None]
         if isinstance(message, wire.Error):
             started, number = self._started or (None, None)
             if run and started is run and message.reply_to in (None, number):
@@ -223,7 +223,7 @@ class Receiver:
             run.status = message
 
     def _collect(self, transient: wire.Transient) -> None:
-        run = self.collection
+        run = self.received
         if run is None or run.failure or self.status is None or self.status.attempt != run.start.attempt:
             return
         if run.status is None or run.status.acquisition is None:
@@ -240,10 +240,10 @@ class Receiver:
     def _speak(self, peer: Peer) -> None:
         if self.status is None:
             return
-        for question in self.questions:
-            if question.number is None:
-                question.number = peer.send(question.message)
-        run = self.collection
+        for request in self.requests:
+            if request.number is None:
+                request.number = peer.send(request.message)
+        run = self.received
         if run and not (run.failure or run.complete or (self._started and self._started[0] is run)):
             self._start(peer, run, self.status)
         beat = self._heartbeat()
@@ -252,14 +252,14 @@ class Receiver:
             peer.send(beat)
 
     def _heartbeat(self) -> wire.Heartbeat:
-        if (run := self.collection) is None:
+        if (run := self.received) is None:
             return wire.Heartbeat()
         return wire.Heartbeat(attempt=run.start.attempt, stored=run.stored, ended=run.complete)
 
-    def _start(self, peer: Peer, run: Collection, status: wire.Status) -> None:
+    def _start(self, peer: Peer, run: ReceivedRun, status: wire.Status) -> None:
         """Starts the run or, after a lost link, asks for it from the first missing transient."""
         known = status.attempt == run.start.attempt
-        if not known and any(isinstance(question.message, wire.Stop) for question in self.questions):
+        if not known and any(isinstance(request.message, wire.Stop) for request in self.requests):
             return
         if known or not (run.status or run.halted or status.state in wire.ACTIVE):
             self._started = run, peer.send(run.start.model_copy(update={"next": run.next}))

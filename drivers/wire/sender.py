@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spinstop.drivers.wire import messages as wire
-from spinstop.drivers.wire.station import Station
+from spinstop.drivers.wire.server import InstrumentServer
 from spinstop.processing import Acquisition
 from spinstop.processing.types import ComplexArray, SettingError
 
@@ -20,10 +20,10 @@ _MAX_KEPT_BYTES = 1 << 30
 Describe = Callable[[str | None, dict[str, float]], Acquisition]
 
 
-class _Take:
+class _Attempt:
     """Keeps transients in memory until the daemon has stored them."""
 
-    def __init__(self, start: wire.Start, acquisition: Acquisition, earlier: "_Take | None") -> None:
+    def __init__(self, start: wire.Start, acquisition: Acquisition, earlier: "_Attempt | None") -> None:
         self.start = start
         self.acquisition: Acquisition | None = acquisition
         self.state: wire.State = "waiting"
@@ -57,20 +57,20 @@ class _Take:
 class Run:
     """One run. Iterating gives scan numbers from 0, and ends with a phase cycle once told to stop."""
 
-    def __init__(self, take: _Take, acquisition: Acquisition, lock: threading.RLock) -> None:
+    def __init__(self, attempt: _Attempt, acquisition: Acquisition, lock: threading.RLock) -> None:
         self.acquisition = acquisition
-        self.parameters = _settings(take.start)
+        self.parameters = _settings(attempt.start)
         """What the request has set, each within its declared range."""
-        self._take, self._lock = take, lock
+        self._attempt, self._lock = attempt, lock
 
     def __iter__(self) -> Iterator[int]:
-        take, scan = self._take, 0
-        most = take.start.max_transients
-        while take.state in wire.ACTIVE:
-            enough = take.state == "stopping" or (most is not None and take.count >= most)
+        attempt, scan = self._attempt, 0
+        most = attempt.start.max_transients
+        while attempt.state in wire.ACTIVE:
+            enough = attempt.state == "stopping" or (most is not None and attempt.count >= most)
             if enough and scan % self.acquisition.phase_cycle == 0:
                 with self._lock:
-                    take.end()
+                    attempt.end()
                 return
             yield scan
             scan += 1
@@ -84,13 +84,13 @@ class Run:
                 f"not {values.dtype} with shape {values.shape}"
             )
         with self._lock:
-            take = self._take
-            if take.state not in wire.ACTIVE:
+            attempt = self._attempt
+            if attempt.state not in wire.ACTIVE:
                 raise ValueError("this run has ended")
-            take.kept[take.count] = values.copy()
-            take.count += 1
-            if len(take.kept) * values.nbytes > _MAX_KEPT_BYTES:
-                take.end("it stopped because 1 GiB of transients had not been collected")
+            attempt.kept[attempt.count] = values.copy()
+            attempt.count += 1
+            if len(attempt.kept) * values.nbytes > _MAX_KEPT_BYTES:
+                attempt.end("it stopped because 1 GiB of transients had not been collected")
 
 
 def _settings(request: wire.Configure) -> dict[str, float]:
@@ -103,7 +103,7 @@ class _Console:
         self, name: str, acquisition: Acquisition | Describe, ranges: Mapping[str, tuple[float, float]]
     ) -> None:
         self.name, self.parameters = name, tuple(ranges)
-        self.take: _Take | None = None
+        self.attempt: _Attempt | None = None
         self.begun = threading.Event()
         self._acquisition, self._ranges = acquisition, dict(ranges)
 
@@ -124,10 +124,10 @@ class _Console:
         pace = settings.get("repetition_s", acquisition.repetition_s)
         return acquisition.model_copy(update={"repetition_s": pace})
 
-    def begin(self, start: wire.Start) -> _Take:
-        self.take = _Take(start, self.check(start), self.take)
+    def begin(self, start: wire.Start) -> _Attempt:
+        self.attempt = _Attempt(start, self.check(start), self.attempt)
         self.begun.set()
-        return self.take
+        return self.attempt
 
 
 class Sender:
@@ -150,7 +150,7 @@ class Sender:
         baud: int = 115_200,
     ) -> None:
         self._console = _Console("console script", acquisition, parameters or {})
-        self._station = Station(
+        self._server = InstrumentServer(
             self._console, address, listen=listen, secret=secret, abandon_s=abandon_s, baud=baud
         )
         self._abandon_s = abandon_s
@@ -159,23 +159,23 @@ class Sender:
     @property
     def address(self) -> str:
         """With the port that was chosen, if 0 was given."""
-        return self._station.address
+        return self._server.address
 
     def runs(self) -> Iterator[Run]:
         """Waits for each run that the daemon starts."""
-        console, lock = self._console, self._station.lock
+        console, lock = self._console, self._server.lock
         while not self._closed:
             if not console.begun.wait(0.1):
                 continue
             with lock:
                 console.begun.clear()
-                take = console.take
-                if take is None or take.acquisition is None or take.state != "waiting":
+                attempt = console.attempt
+                if attempt is None or attempt.acquisition is None or attempt.state != "waiting":
                     continue
-                take.state, take.detail = "running", ""
-            yield Run(take, take.acquisition, lock)
+                attempt.state, attempt.detail = "running", ""
+            yield Run(attempt, attempt.acquisition, lock)
             with lock:
-                take.end()
+                attempt.end()
 
     def __enter__(self) -> Self:
         return self
@@ -185,7 +185,7 @@ class Sender:
     ) -> None:
         """Ends the run, as failed if the script raised, and waits for the daemon to store what is left."""
         self._closed = True
-        with self._station.lock:
-            if self._console.take:
-                self._console.take.end(f"the console script raised {error!r}" if error else "")
-        self._station.close(linger_s=min(5, self._abandon_s) if error else self._abandon_s)
+        with self._server.lock:
+            if self._console.attempt:
+                self._console.attempt.end(f"the console script raised {error!r}" if error else "")
+        self._server.close(linger_s=min(5, self._abandon_s) if error else self._abandon_s)

@@ -10,8 +10,8 @@ from spinstop.drivers.driver import Experiment
 from spinstop.service.cli.errors import CommandError, plain
 from spinstop.service.cli.show import terminal
 from spinstop.service.daemon.config import create_drivers, load_config
-from spinstop.service.doctor.checkup import Doctor
-from spinstop.service.doctor.signal_quality import Finding
+from spinstop.service.doctor.signal_quality import StepResult
+from spinstop.service.doctor.steps import Doctor
 
 _COLOURS = {"ok": "green", "warning": "yellow", "failed": "red", "skipped": "dim"}
 
@@ -44,12 +44,12 @@ def doctor(
     experiment = Experiment.model_validate({"kind": kind})
     console, outcomes = terminal(), set()
 
-    def report(finding: Finding) -> None:
-        outcomes.add(finding.outcome)
-        console.print(f"{finding.outcome:8}", style=_COLOURS[finding.outcome], end="")
-        console.print(f"{finding.step}: {plain(finding.text)}")
-        if finding.advice:
-            console.print(f"{'':8}{finding.advice}")
+    def report(result: StepResult) -> None:
+        outcomes.add(result.outcome)
+        console.print(f"{result.outcome:8}", style=_COLOURS[result.outcome], end="")
+        console.print(f"{result.step}: {plain(result.text)}")
+        if result.advice:
+            console.print(f"{'':8}{result.advice}")
 
     def prompt(text: str) -> None:
         console.print(f"{'...':8}{plain(text)}")

@@ -27,7 +27,7 @@ def standin(link: str, sample: str, folder: Path, pace_s: float) -> Iterator[dic
         spool = str(folder / "spool")
         serving = ["kea-bridge", "--spool", spool, "--listen", "tcp://127.0.0.1:0"]
         with (
-            child(folder / "prospa.log", "spinstop.simulator.prospa_standin", spool, *flags) as prospa,
+            child(folder / "prospa.log", "spinstop.simulator.standins.prospa", spool, *flags) as prospa,
             child(folder / "bridge.log", "spinstop.service.cli.demo_daemon", *serving) as bridge,
         ):
             _first_line(prospa, folder / "prospa.log")
@@ -37,7 +37,7 @@ def standin(link: str, sample: str, folder: Path, pace_s: float) -> Iterator[dic
         if not hasattr(os, "openpty"):
             raise SettingError("instrument", "the serial demo needs a pseudo-terminal, and Windows has none")
         flags.append("--serial")
-    with child(folder / "console.log", "spinstop.simulator.stream_standin", *flags) as console:
+    with child(folder / "console.log", "spinstop.simulator.standins.stream", *flags) as console:
         yield {"driver": "stream", **json.loads(_first_line(console, folder / "console.log"))}
 
 

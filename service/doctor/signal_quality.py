@@ -19,7 +19,7 @@ _STRONG_SAMPLE = "Put in a sample that shows in a single scan, such as doped wat
 
 
 @dataclass(frozen=True)
-class Finding:
+class StepResult:
     step: str
     outcome: Literal["ok", "warning", "failed", "skipped"]
     text: str
@@ -35,7 +35,7 @@ class _Peak:
     steady: bool
 
 
-class Survey:
+class ScanAnalysis:
     """At least four transients, in whole phase cycles.
 
     Their Fourier transform over the scan number, c_m = (1/k) Σ_n x_n exp(−2πi·m·n/k), puts a signal in
@@ -84,35 +84,37 @@ class Survey:
         peak = self._phasing
         return self._peak_hz if peak and peak.steady and not peak.step_deg else None
 
-    def signal(self) -> Finding:
+    def signal(self) -> StepResult:
         step, where = "signal", f"at {self._peak_hz:+.0f} Hz"
         if clipped := count_clipped(self._scans, self._acquisition.full_scale):
             text = f"{clipped} of {len(self._scans)} scans reach the receiver's limit"
-            return Finding(step, "failed", text, "Lower the receiver gain.")
+            return StepResult(step, "failed", text, "Lower the receiver gain.")
         if (peak := self._phasing) is None:
-            return Finding(step, "warning", "no line shows in so few scans", _STRONG_SAMPLE)
+            return StepResult(step, "warning", "no line shows in so few scans", _STRONG_SAMPLE)
         if not peak.steady:
             advice = "If it is the sample, let the magnet settle and compare the pulse and receiver phases."
-            return Finding(step, "warning", f"the signal {where} changes its phase from scan to scan", advice)
+            return StepResult(
+                step, "warning", f"the signal {where} changes its phase from scan to scan", advice
+            )
         if peak.step_deg:
             text = f"the signal {where} turns by {peak.step_deg:g}° a scan, and so cancels"
             advice = (
                 "The receiver phase is missing, or applied twice. Check pAcq in the relay line, "
                 "receiver_phases_deg for bare samples, or what your script sends."
             )
-            return Finding(step, "failed", text, advice)
-        return Finding(step, "ok", f"a line {where} adds up over the phase cycle")
+            return StepResult(step, "failed", text, advice)
+        return StepResult(step, "ok", f"a line {where} adds up over the phase cycle")
 
-    def noise(self) -> Finding:
+    def noise(self) -> StepResult:
         step, scans = "noise", self._scans
         if any(np.array_equal(scan, other) for n, scan in enumerate(scans) for other in scans[:n]):
             advice = "Send each single scan as it was read, with its noise. Check that the receiver is on."
-            return Finding(step, "failed", "two scans are the same to the last digit", advice)
+            return StepResult(step, "failed", "two scans are the same to the last digit", advice)
         text = f"{np.sqrt(len(scans) * self._noise.mean()):.3g} rms a point"
         powers = (np.abs(self._quiet) ** 2).mean(axis=(1, 2))
         if powers.max() > _UNEVEN * powers.min():
             advice = "Look for a loose cable or a machine that switches. Send single scans, not their sum."
-            return Finding(
+            return StepResult(
                 step, "warning", f"{text}, but one scan has over ten times another's power", advice
             )
         if (middle := np.median(self._noise)) and (excess := self._noise.max() / middle) > _UNEVEN:
@@ -120,18 +122,20 @@ class Survey:
             advice = (
                 "spinstop allows for that. Shielding or grounding that removes it will shorten your runs."
             )
-            return Finding(
+            return StepResult(
                 step, "warning", f"{text}; {excess:.0f} times stronger near {where:+.0f} Hz", advice
             )
-        return Finding(step, "ok", text)
+        return StepResult(step, "ok", text)
 
 
-def judge_sign(seen_hz: float, true_hz: float, what: str) -> Finding:
+def judge_sign(seen_hz: float, true_hz: float, what: str) -> StepResult:
     """Compares a line's place, or its movement, with the truth."""
     text = f"{what} {seen_hz:+.0f} Hz, where {true_hz:+.0f} Hz was expected"
     if abs(seen_hz - true_hz) < abs(true_hz) / 2:
-        return Finding("sign", "ok", text)
+        return StepResult("sign", "ok", text)
     if abs(seen_hz + true_hz) < abs(true_hz) / 2:
         advice = "Spectra are mirrored. Switch `conjugate` (true or false) in the instrument's table."
-        return Finding("sign", "failed", text, advice)
-    return Finding("sign", "warning", text, "That shows neither sign. Try a line further from the carrier.")
+        return StepResult("sign", "failed", text, advice)
+    return StepResult(
+        "sign", "warning", text, "That shows neither sign. Try a line further from the carrier."
+    )

@@ -13,7 +13,7 @@ from spinstop.drivers.formats import read_recording
 from spinstop.drivers.kea2.bridge import BridgeConfig, run_bridge
 from spinstop.drivers.kea2.spool import Spool
 from spinstop.processing import Acquisition
-from spinstop.service.doctor.signal_quality import Survey
+from spinstop.service.doctor.signal_quality import ScanAnalysis
 from support.command import spinstop
 from support.daemon import SPINSTOP, toml, wait_for
 from support.instruments import driver_for, free_port, order, prospa, read
@@ -85,9 +85,9 @@ def scans(amplitude=20.0, phases=(1, 1, 1, 1)):
 
 
 def test_the_line_and_the_noise_are_measured():
-    survey = Survey(scans() + 50, FID)
-    assert survey.line_hz == pytest.approx(700, abs=5)
-    assert float(survey.noise().text.split()[0]) == pytest.approx(1, rel=0.1)
+    analysis = ScanAnalysis(scans() + 50, FID)
+    assert analysis.line_hz == pytest.approx(700, abs=5)
+    assert float(analysis.noise().text.split()[0]) == pytest.approx(1, rel=0.1)
 
 
 _HUM = 2 * np.outer([1, 1j, 1j, -1], np.exp(-2j * np.pi * 2500 * TIME_S))
@@ -107,15 +107,15 @@ _HUM = 2 * np.outer([1, 1j, 1j, -1], np.exp(-2j * np.pi * 2500 * TIME_S))
     ],
 )
 def test_faults_in_the_scans(faulty, check, outcome, words):
-    finding = getattr(Survey(faulty, FID), check)()
-    assert (finding.outcome, words in finding.text, bool(finding.advice)) == (outcome, True, True)
+    result = getattr(ScanAnalysis(faulty, FID), check)()
+    assert (result.outcome, words in result.text, bool(result.advice)) == (outcome, True, True)
 
 
 @pytest.mark.parametrize("name", ["1", "2", "5"])
 def test_a_drifting_magnet_is_not_taken_for_a_wrong_phase_cycle(data, name):
     recording = read_recording(data / "kea-single-scans" / name)
     for cycle in np.split(recording.transients, 4):
-        assert Survey(cycle, recording.acquisition).signal().outcome == "ok"
+        assert ScanAnalysis(cycle, recording.acquisition).signal().outcome == "ok"
 
 
 def test_the_bridge_writes_its_macro_and_the_line_that_calls_it(tmp_path):

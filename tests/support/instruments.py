@@ -60,11 +60,11 @@ def bridge(spool, *flags, listen="tcp://127.0.0.1:0"):
 
 
 def prospa(spool, *flags):
-    return Program("-m", "spinstop.simulator.prospa_standin", spool, "--seed=1", *flags)
+    return Program("-m", "spinstop.simulator.standins.prospa", spool, "--seed=1", *flags)
 
 
 def console(*flags):
-    return Program("-m", "spinstop.simulator.stream_standin", "--seed=1", *flags)
+    return Program("-m", "spinstop.simulator.standins.stream", "--seed=1", *flags)
 
 
 def host_and_port(address):

@@ -15,8 +15,8 @@ import numpy as np
 
 from spinstop.processing import Acquisition
 from spinstop.processing.types import ComplexArray
-from spinstop.simulator import standin
 from spinstop.simulator.presets import preset
+from spinstop.simulator.standins import program
 
 _HEADER = struct.Struct("<12s5i")
 _MAGIC, _COMPLEX = b"SORPATAD1.1V", 501
@@ -35,7 +35,7 @@ class _Experiment:
 
 def _simulated(flags: Namespace, settings: dict[str, str]) -> _Experiment:
     sample = preset(flags.sample)
-    acquisition, source = sample.acquisition, standin.new_source(sample, flags.seed)
+    acquisition, source = sample.acquisition, program.new_source(sample, flags.seed)
     turns = _RECEIVER_TURNS[acquisition.kind]
     suffix = "Ch1" if flags.names == "expert" else ""
     parameters = {
@@ -129,22 +129,22 @@ def _run(folder: Path, experiment: _Experiment, flags: Namespace) -> int:
 
 
 def main() -> None:
-    parser = standin.parser(__doc__)
+    parser = program.parser(__doc__)
     parser.add_argument("spool", type=Path)
     parser.add_argument("--play", type=Path, metavar="DIR", help="recorded scans, in place of --sample")
     parser.add_argument("--names", choices=["expert", "old"], default="expert", help="of the parameters")
     parser.add_argument("--scans", type=int, default=100_000, help="nrScans")
     parser.add_argument("--dummies", type=int, default=0)
     parser.add_argument("--lease-s", type=float, default=60, help="how long it runs on without the bridge")
-    flags = standin.parse(parser)
+    flags = program.parse(parser)
     if preset(flags.sample).acquisition.kind not in _RECEIVER_TURNS:
         parser.error(f"{flags.sample} is neither an FID nor an echo train")
-    standin.report(spool=str(flags.spool))
+    program.report(spool=str(flags.spool))
     while True:
         folder = _claim(flags.spool)
         settings = _read_list(path) if (path := folder / "settings.par").exists() else {}
         experiment = _recorded(flags.play) if flags.play else _simulated(flags, settings)
-        standin.report(scans=_run(folder, experiment, flags))
+        program.report(scans=_run(folder, experiment, flags))
 
 
 if __name__ == "__main__":

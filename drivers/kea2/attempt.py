@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 _UNKNOWN_PACE_S = 200.0
 
 
-class SpoolTake:
+class SpoolAttempt:
     """It begins with the scans that earlier attempts at the same run left in the spool."""
 
     def __init__(self, spool: Spool, start: wire.Start, patience_s: float) -> None:

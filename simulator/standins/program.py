@@ -1,4 +1,4 @@
-"""What the stand-ins for hardware share. Each is a program: `python -m spinstop.simulator.NAME --help`."""
+"""What the stand-ins share. Each is a program: `python -m spinstop.simulator.standins.NAME --help`."""
 
 import json
 import os

@@ -15,7 +15,7 @@ from spinstop.drivers.wire.driver import WireDriver
 from spinstop.drivers.wire.messages import VERSION
 from spinstop.processing import Acquisition
 from spinstop.processing.types import ComplexArray, SettingError
-from spinstop.service.doctor.signal_quality import Finding, Survey, judge_sign
+from spinstop.service.doctor.signal_quality import ScanAnalysis, StepResult, judge_sign
 
 _FEWEST_SCANS = 4
 _LINK_WAIT_S = 7.0
@@ -32,13 +32,13 @@ class _Failed(Exception):
     """A step failed, and the later ones depend on it."""
 
     def __init__(self, step: str, cause: object, advice: str = "") -> None:
-        self.finding = Finding(step, "failed", str(cause), advice)
+        self.result = StepResult(step, "failed", str(cause), advice)
 
 
 @dataclass
 class Doctor:
     driver: Driver
-    report: Callable[[Finding], None]
+    report: Callable[[StepResult], None]
     prompt: Callable[[str], None]
     """Tells the operator what is being waited for."""
     wait_s: float
@@ -54,20 +54,20 @@ class Doctor:
                 f"{len(scans)} {acquisition.kind} scans of {shape} points, {1e6 * acquisition.dwell_s:g} µs "
                 f"apart, at {acquisition.spectrometer_mhz:g} MHz; then it stopped when told to"
             )
-            self.report(Finding("phase cycle", "ok", text))
-            survey = Survey(scans, acquisition)
-            self.report(survey.signal())
-            if survey.line_hz is None:
-                self.report(Finding("sign", "skipped", "it needs a strong, steady line"))
+            self.report(StepResult("phase cycle", "ok", text))
+            analysis = ScanAnalysis(scans, acquisition)
+            self.report(analysis.signal())
+            if analysis.line_hz is None:
+                self.report(StepResult("sign", "skipped", "it needs a strong, steady line"))
             elif line_hz is not None:
-                self.report(judge_sign(survey.line_hz, line_hz, "the line is at"))
+                self.report(judge_sign(analysis.line_hz, line_hz, "the line is at"))
             elif "b1Freq" in settable:
-                self.report(await self._retune(experiment, acquisition, survey.line_hz))
+                self.report(await self._retune(experiment, acquisition, analysis.line_hz))
             else:
-                self.report(Finding("sign", "skipped", "the line's true place is not known", _SIGN_ADVICE))
-            self.report(survey.noise())
+                self.report(StepResult("sign", "skipped", "the line's true place is not known", _SIGN_ADVICE))
+            self.report(analysis.noise())
         except _Failed as failure:
-            self.report(failure.finding)
+            self.report(failure.result)
         finally:
             await self.driver.close()
 
@@ -83,12 +83,12 @@ class Doctor:
         if status.connected is False and not hello:
             raise _Failed("link", status.detail, _LINK_ADVICE if wired else "")
         if not (wired and hello):
-            self.report(Finding("link", "ok" if status.connected else "skipped", status.detail))
+            self.report(StepResult("link", "ok" if status.connected else "skipped", status.detail))
             return status.parameters
-        self.report(Finding("link", "ok", f"{hello.name or 'the instrument'} answers"))
+        self.report(StepResult("link", "ok", f"{hello.name or 'the instrument'} answers"))
         if hello.version != VERSION:
             raise _Failed("version", status.detail, "Install the same spinstop on both computers.")
-        self.report(Finding("version", "ok", f"both sides speak version {VERSION} of the protocol"))
+        self.report(StepResult("version", "ok", f"both sides speak version {VERSION} of the protocol"))
         if not status.connected:
             raise _Failed("access", status.detail, "Give both sides the same secret, or neither.")
         if wired.busy:
@@ -150,16 +150,16 @@ class Doctor:
         except InstrumentError as error:
             raise _Failed("stop", error, advice) from None
 
-    async def _retune(self, experiment: Experiment, acquisition: Acquisition, line_hz: float) -> Finding:
+    async def _retune(self, experiment: Experiment, acquisition: Acquisition, line_hz: float) -> StepResult:
         """Moves the carrier towards the line, which must then move the other way."""
         width_hz = 1 / acquisition.dwell_s
         shift_hz = copysign(min(width_hz / 10, _MOST_RETUNING_HZ), line_hz)
         parameters = {"b1Freq": acquisition.spectrometer_mhz + shift_hz / 1e6}
-        moved_hz = Survey(
+        moved_hz = ScanAnalysis(
             *await self._acquire(experiment.model_copy(update={"parameters": parameters}))
         ).line_hz
         if moved_hz is None:
-            return Finding("sign", "skipped", "the line was lost when b1Freq moved", _SIGN_ADVICE)
+            return StepResult("sign", "skipped", "the line was lost when b1Freq moved", _SIGN_ADVICE)
         seen_hz = (moved_hz - line_hz + width_hz / 2) % width_hz - width_hz / 2
         return judge_sign(seen_hz, -shift_hz, f"b1Freq {shift_hz:+.0f} Hz moved the line by")
 

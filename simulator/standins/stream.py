@@ -16,8 +16,8 @@ from time import monotonic
 from typing import Any
 from zlib import crc32
 
-from spinstop.simulator import standin
 from spinstop.simulator.presets import preset
+from spinstop.simulator.standins import program
 
 _HELLO, _CONFIGURE, _START, _TRANSIENT, _STOP, _STATUS, _HEARTBEAT, _ERROR = range(1, 9)
 _MAGIC = b"\xa5SPN"
@@ -42,7 +42,7 @@ class _Console:
         return self.state in ("running", "stopping")
 
     def start(self, order: dict[str, Any]) -> None:
-        self.source = standin.new_source(self._sample, self._flags.seed)
+        self.source = program.new_source(self._sample, self._flags.seed)
         self.state, self.attempt = "running", order["attempt"]
         self.count = self.stored = self._first = order.get("next", 0)
         self.heard_at, self._due_at = monotonic(), monotonic() + self._flags.pace_s
@@ -59,7 +59,7 @@ class _Console:
         scans = self.count - self._first
         if self.state == "stopping" and scans % self.acquisition.phase_cycle == 0:
             self.state = "ended"
-            standin.report(scans=scans)
+            program.report(scans=scans)
 
     def status(self) -> dict[str, Any]:
         acquisition = self.acquisition.model_dump() if self.attempt else None
@@ -175,7 +175,7 @@ def _converse(
 def _serve_tcp(console: _Console, port: int) -> None:
     with socket.create_server(("127.0.0.1", port)) as server:
         server.settimeout(0.02)
-        standin.report(address=f"tcp://127.0.0.1:{server.getsockname()[1]}")
+        program.report(address=f"tcp://127.0.0.1:{server.getsockname()[1]}")
         while True:
             console.tick()
             with suppress(TimeoutError, ConnectionError), server.accept()[0] as link:
@@ -192,15 +192,15 @@ def _serve_terminal(console: _Console) -> None:
     ours, theirs = os.openpty()
     tty.setraw(theirs)
     os.set_blocking(ours, False)
-    standin.report(address=f"serial:{os.ttyname(theirs)}")
+    program.report(address=f"serial:{os.ttyname(theirs)}")
     _converse(console, ours, lambda size: os.read(ours, size), lambda data: os.write(ours, data))
 
 
 def main() -> None:
-    parser = standin.parser(__doc__)
+    parser = program.parser(__doc__)
     parser.add_argument("--port", type=int, default=0, help="by default a free one")
     parser.add_argument("--serial", action="store_true", help="use a pseudo-terminal")
-    flags = standin.parse(parser)
+    flags = program.parse(parser)
     if flags.serial:
         _serve_terminal(_Console(flags))
     else:

@@ -25,8 +25,8 @@ _WINDOW_VALUES = 1 << 21  # sent, and not yet reported stored
 _BUSY_S, _IDLE_S = 0.01, 0.05
 
 
-class Take(Protocol):
-    """One attempt at a run. The station's lock is held during every call."""
+class Attempt(Protocol):
+    """One attempt at a run. The server's lock is held during every call."""
 
     state: wire.State
     count: int
@@ -52,11 +52,11 @@ class Console(Protocol):
     def check(self, request: wire.Configure) -> Acquisition | None:
         """Raises SettingError."""
 
-    def begin(self, start: wire.Start) -> Take:
+    def begin(self, start: wire.Start) -> Attempt:
         """Raises SettingError, InstrumentError or OSError."""
 
 
-class Station:
+class InstrumentServer:
     """Serves a console from background threads, and stops it when the daemon stays away."""
 
     def __init__(
@@ -73,8 +73,8 @@ class Station:
         check_secret(where, listen, secret)
         self.console, self.secret = console, secret
         self.lock = threading.RLock()
-        self.take: Take | None = None
-        self.attempt: str | None = None
+        self.attempt: Attempt | None = None
+        self.attempt_id: str | None = None
         self.stored = 0
         self.end_heard = False
         self.wanted_at = monotonic()
@@ -96,50 +96,50 @@ class Station:
 
     @property
     def active(self) -> bool:
-        return self.take is not None and self.take.state in wire.ACTIVE
+        return self.attempt is not None and self.attempt.state in wire.ACTIVE
 
     def status(self) -> wire.Status:
-        if (take := self.take) is None:
+        if (attempt := self.attempt) is None:
             return wire.Status(state="idle")
-        cut_short = self._cut_short if take.state == "ended" else ""
+        cut_short = self._cut_short if attempt.state == "ended" else ""
         return wire.Status(
-            state="failed" if cut_short else take.state,
-            attempt=self.attempt,
-            count=take.count,
-            acquisition=take.acquisition,
-            detail=(cut_short or take.detail)[:2000],
+            state="failed" if cut_short else attempt.state,
+            attempt=self.attempt_id,
+            count=attempt.count,
+            acquisition=attempt.acquisition,
+            detail=(cut_short or attempt.detail)[:2000],
             attended=monotonic() - self.wanted_at < SILENCE_S,
         )
 
     def start(self, start: wire.Start) -> None:
-        if start.attempt != self.attempt:
+        if start.attempt != self.attempt_id:
             if self.active:
                 raise InstrumentError("it is busy with another run")
-            self.take = self.console.begin(start)
-            self.attempt, self.stored, self._cut_short = start.attempt, start.next, ""
+            self.attempt = self.console.begin(start)
+            self.attempt_id, self.stored, self._cut_short = start.attempt, start.next, ""
             self.end_heard = False
         self.wanted_at = monotonic()
 
     def stop(self, failure: str = "") -> None:
         """With a cause, the run counts as failed once the console has stopped."""
         with self.lock:
-            if self.take is not None and self.take.state in wire.STOPPABLE:
+            if self.attempt is not None and self.attempt.state in wire.STOPPABLE:
                 self._cut_short = failure
-                self.take.stop()
+                self.attempt.stop()
                 if failure:
                     log.warning("Stopping the console: %s", failure)
 
     def close(self, linger_s: float) -> None:
         """Stops the console, and gives the daemon up to `linger_s` to collect what is left."""
         self.stop("it was shut down")
-        if take := self.take:
-            self._wait(lambda: not self.active and self.stored >= take.count, linger_s)
+        if attempt := self.attempt:
+            self._wait(lambda: not self.active and self.stored >= attempt.count, linger_s)
             self._wait(lambda: self.end_heard or not self.status().attended, min(linger_s, SILENCE_S))
         self._closing.set()
         for thread in self._threads:
             thread.join()
-        if self.take and self.stored < self.take.count:
-            log.warning("The daemon has not stored the last %d transients", self.take.count - self.stored)
+        if self.attempt and self.stored < self.attempt.count:
+            log.warning("The daemon has not stored the last %d transients", self.attempt.count - self.stored)
 
     def _wait(self, done: Callable[[], bool], limit_s: float) -> None:
         deadline = monotonic() + limit_s
@@ -149,9 +149,9 @@ class Station:
     def _watch(self) -> None:
         while not self._closing.wait(_BUSY_S if self.active else _IDLE_S):
             with self.lock:
-                if self.take is None or not self.active:
+                if self.attempt is None or not self.active:
                     continue
-                self.take.poll()
+                self.attempt.poll()
                 if monotonic() - self.wanted_at > self._abandon_s:
                     self.stop(f"it heard nothing from the daemon for {self._abandon_s:g} s")
 
@@ -211,12 +211,12 @@ class Station:
 class _Session:
     """One conversation with a daemon, from its hello to the next."""
 
-    def __init__(self, station: Station, peer: Peer) -> None:
+    def __init__(self, server: InstrumentServer, peer: Peer) -> None:
         self.greeted = False
-        self._station, self._peer = station, peer
+        self._server, self._peer = server, peer
         self._nonces: tuple[str, str] | None = None
         self._trusted = False
-        self._attempt: str | None = None
+        self._attempt_id: str | None = None
         self._next = 0
         self._told: object = None
 
@@ -225,7 +225,7 @@ class _Session:
         if greeting:
             self.greeted = True
             self._peer.restart()
-            self._trusted, self._attempt, self._told = False, None, None
+            self._trusted, self._attempt_id, self._told = False, None, None
         elif self._nonces is None:
             return
         if not self._peer.accept(frame):
@@ -250,34 +250,34 @@ class _Session:
             self._peer.send(wire.Error(code="instrument", message=str(error), reply_to=frame.number))
 
     def speak(self) -> None:
-        station, peer = self._station, self._peer
+        server, peer = self._server, self._peer
         if not self._trusted:
             return
         self._tell()
-        take = station.take
-        if take and take.acquisition and self._attempt == station.attempt and not peer.sending:
-            window = max(2, min(1024, _WINDOW_VALUES // prod(take.acquisition.shape)))
-            if self._next < min(take.count, station.stored + window):
+        attempt = server.attempt
+        if attempt and attempt.acquisition and self._attempt_id == server.attempt_id and not peer.sending:
+            window = max(2, min(1024, _WINDOW_VALUES // prod(attempt.acquisition.shape)))
+            if self._next < min(attempt.count, server.stored + window):
                 try:
-                    peer.send(wire.Transient(self._next, take.transient(self._next)))
+                    peer.send(wire.Transient(self._next, attempt.transient(self._next)))
                     self._next += 1
                 except (LookupError, OSError, ValueError) as error:
                     why = f"transient {self._next} cannot be given: {error}"
-                    station.stop(why)
-                    self._attempt = None
+                    server.stop(why)
+                    self._attempt_id = None
                     peer.send(wire.Error(code="instrument", message=why))
         if peer.heartbeat_due:
             peer.send(wire.Heartbeat())
 
     def _tell(self, reply_to: int | None = None, planned: Acquisition | None = None) -> None:
-        status = self._station.status()
+        status = self._server.status()
         news = (status.state, status.attempt, status.acquisition, status.detail)
         if reply_to is not None or news != self._told:
             self._told = news
             self._peer.send(status.model_copy(update={"reply_to": reply_to, "planned": planned}))
 
     def _greet(self, hello: wire.Hello) -> None:
-        console, self._trusted = self._station.console, self._station.secret is None
+        console, self._trusted = self._server.console, self._server.secret is None
         self._nonces = (hello.nonce, secrets.token_hex(16))
         self._peer.send(
             wire.Hello(
@@ -293,7 +293,7 @@ class _Session:
             self._end("version", f"it speaks version {wire.VERSION}, not {hello.version}")
 
     def _authenticate(self, message: wire.Message | None) -> None:
-        secret, nonces = self._station.secret, self._nonces
+        secret, nonces = self._server.secret, self._nonces
         given = message.proof if isinstance(message, wire.Hello) else ""
         if secret and nonces and wire.proves(given, wire.proof(secret, "daemon", *nonces)):
             self._trusted = True
@@ -302,21 +302,21 @@ class _Session:
             self._end("secret", "the shared secret is not the same on both sides")
 
     def _obey(self, message: wire.Message | None, number: int) -> None:
-        station = self._station
+        server = self._server
         if isinstance(message, wire.Start):
-            station.start(message)
-            self._attempt, self._next = message.attempt, message.next
+            server.start(message)
+            self._attempt_id, self._next = message.attempt, message.next
             self._tell(number)
         elif isinstance(message, wire.Configure):
-            self._tell(number, station.console.check(message))
+            self._tell(number, server.console.check(message))
         elif isinstance(message, wire.Stop):
-            station.stop()
+            server.stop()
             self._tell(number)
-        elif isinstance(message, wire.Heartbeat) and station.take and message.attempt == station.attempt:
-            station.wanted_at, station.end_heard = monotonic(), message.ended
-            if station.stored < message.stored <= station.take.count:
-                station.stored = message.stored
-                station.take.release(message.stored)
+        elif isinstance(message, wire.Heartbeat) and server.attempt and message.attempt == server.attempt_id:
+            server.wanted_at, server.end_heard = monotonic(), message.ended
+            if server.stored < message.stored <= server.attempt.count:
+                server.stored = message.stored
+                server.attempt.release(message.stored)
 
     def _end(self, code: str, why: str) -> None:
         self._peer.send(wire.Error(code=code, message=why))
