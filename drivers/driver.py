@@ -1,6 +1,6 @@
 """The Driver protocol: all that the controller knows of an instrument."""
 
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from pydantic import Field
 
@@ -36,6 +36,8 @@ class Order(Model):
     """The most that the whole run can want, those already delivered included."""
     delivered: int = 0
     """For a resumed run: the transients already stored or set aside."""
+    carrier_offset_hz: float = 0.0
+    """For a resumed run: how far the carrier had been retuned at its last stored transient."""
 
 
 class Sample(Model):
@@ -89,3 +91,28 @@ class Driver(Protocol):
 
     async def close(self) -> None:
         """Releases sockets, ports and tasks when the daemon ends."""
+
+
+@runtime_checkable
+class Rejoinable(Protocol):
+    """A driver whose instrument goes on acquiring, and holds its transients, while the daemon is away."""
+
+    @property
+    def busy(self) -> bool:
+        """Whether the instrument last said that it is acquiring."""
+
+    async def rejoin(self, order: Order) -> Acquisition | None:
+        """Takes the place of `stop` and `start` for a run that the instrument still knows. It starts nothing.
+
+        `read` then gives the held transients from `order.delivered` on, and further ones while the instrument
+        runs. The result is None if the instrument knows nothing of this run.
+        """
+
+
+@runtime_checkable
+class RefusesToResume(Protocol):
+    """A driver whose new transients may not add up with those from before a break."""
+
+    @property
+    def resume_refusal(self) -> str | None:
+        """Why a run that has transients cannot go on, or None if it can."""

@@ -5,12 +5,12 @@ import threading
 from collections import deque
 from contextlib import closing
 from math import lcm, prod
-from time import monotonic
 from typing import Literal
 
 import numpy as np
 from pydantic import Field
 
+from spinstop.drivers.clock import awake_s
 from spinstop.drivers.driver import Experiment, InstrumentError, InstrumentStatus, Order
 from spinstop.drivers.wire.config import LinkConfig
 from spinstop.drivers.wire.links import Endpoint, Link, cause
@@ -28,6 +28,8 @@ class BareSamples(Model):
     byte_order: Literal["little", "big"] = "little"
     receiver_phases_deg: tuple[float, ...] = Field(default=(0.0,), min_length=1, max_length=1024)
     """The phase of the signal in each scan of the cycle. It is removed before any conjugation."""
+    restarts_cycle: bool = False
+    """The source begins its phase cycle anew with each connection, so a run can go on after a break."""
     gap_s: float | None = Field(default=None, ge=0.05)
     """A pause that comes between transients and never within one."""
     zmq_socket: Literal["pull", "sub"] = "pull"
@@ -75,13 +77,13 @@ class _Listener:
             self.wakeup.notify()
 
     def _open(self, endpoint: Endpoint) -> Link | None:
-        deadline = monotonic() + self._config.timeout_s
+        deadline = awake_s() + self._config.timeout_s
         while not self.halt.is_set():
             try:
                 if link := endpoint.open():
                     return link
             except ConnectionRefusedError:
-                if monotonic() > deadline:
+                if awake_s() > deadline:
                     raise
                 self.halt.wait(0.1)
         return None
@@ -90,11 +92,11 @@ class _Listener:
         size, gap_s, buffer, scan = self._size, self._samples.gap_s, bytearray(), 0
         limit_s = self._config.scan_limit_s(self._acquisition) + size / link.bytes_per_s
         aligned = gap_s is None
-        byte_at = transient_at = monotonic()
+        byte_at = transient_at = awake_s()
         while not self.halt.is_set():
             if len(self.unread) * size > _MAX_UNREAD_BYTES:
                 self.halt.wait(0.01)
-                byte_at = transient_at = monotonic()
+                byte_at = transient_at = awake_s()
                 continue
             try:
                 _, data = link.exchange(_NOTHING, 0.02)
@@ -103,9 +105,9 @@ class _Listener:
                     raise OSError(f"it hung up {self._partial(buffer)}") from None
                 return
             if data:
-                byte_at = monotonic()
+                byte_at = awake_s()
                 buffer += data if aligned else b""
-            elif gap_s is not None and monotonic() - byte_at > gap_s:
+            elif gap_s is not None and awake_s() - byte_at > gap_s:
                 if buffer:
                     raise OSError(f"it paused {self._partial(buffer)}")
                 aligned = True
@@ -113,9 +115,9 @@ class _Listener:
                 values = self._samples.decode(bytes(buffer[:size]), scan).reshape(self._acquisition.shape)
                 self.unread.append(values.conj() if self._config.conjugate else values)
                 del buffer[:size]
-                scan, transient_at = scan + 1, monotonic()
+                scan, transient_at = scan + 1, awake_s()
                 self.wakeup.notify()
-            if monotonic() - transient_at > limit_s:
+            if awake_s() - transient_at > limit_s:
                 where = f", and stopped {self._partial(buffer)}" if buffer else ""
                 raise OSError(f"it has sent no transient for {limit_s:.3g} s{where}")
 
@@ -129,6 +131,17 @@ class BareDriver:
         self._config, self._samples = config, samples
         self._acquisition = Acquisition(**{**dict(acquisition), "phase_cycle": cycle})
         self._listener: _Listener | None = None
+
+    @property
+    def resume_refusal(self) -> str | None:
+        """Bare samples do not say which step of the phase cycle they belong to."""
+        samples = self._samples
+        if samples.restarts_cycle or len({step % 360 for step in samples.receiver_phases_deg}) == 1:
+            return None
+        return (
+            "the source does not say where it is in its phase cycle, so new scans could cancel the stored "
+            "ones: start a new run, or set restarts_cycle if it begins the cycle anew with each connection"
+        )
 
     async def status(self) -> InstrumentStatus:
         listener = self._listener

@@ -2,7 +2,7 @@
 
 import json
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
@@ -29,6 +29,7 @@ from spinstop.processing.types import ComplexArray
 FORMAT_VERSION = 1
 
 _FACTS = [name for name in Acquisition.model_fields if name != "shape"]
+_REFERENCES = ("blank_run", "shape_run")
 _FEW_KEYS = 100
 
 
@@ -42,12 +43,15 @@ def read(path: Path, hints: Hints) -> Recording:
         ):
             raise FormatError(f"its format_version is not {FORMAT_VERSION}: a newer spinstop wrote it")
         key = "transients" if "transients" in members else _only_complex_array(archive, members)
-        facts = {
-            name: _fact(archive, members[name], name) for name in (*_FACTS, "settings") if name in members
+        names = (*_FACTS, "settings", "changes")
+        facts = {name: _fact(archive, members[name], name) for name in names if name in members}
+        references = {
+            name: _transients(path, archive, members[name]) for name in _REFERENCES if name in members
         }
         transients = _transients(path, archive, members[key])
-    options = _options(facts.pop("settings", "{}"))
-    return replace(from_array(transients, facts, hints, bare=key != "transients"), options=options)
+    options, changes = _options(facts.pop("settings", "{}")), _changes(facts.pop("changes", "[]"))
+    recording = from_array(transients, facts, hints, bare=key != "transients")
+    return replace(recording, options=options, changes=changes, references=references)
 
 
 def _only_complex_array(archive: zipfile.ZipFile, members: dict[str, zipfile.ZipInfo]) -> str:
@@ -102,12 +106,24 @@ def _options(settings: Any) -> dict[str, Any]:
         raise FormatError("its settings are not a JSON object") from None
 
 
+def _changes(changes: Any) -> tuple[dict[str, Any], ...]:
+    try:
+        return tuple(dict(change) for change in json.loads(changes))
+    except (ValueError, TypeError, RecursionError):
+        raise FormatError("its changes are not a JSON list of objects") from None
+
+
 def encode(
-    acquisition: Acquisition, count: int, chunks: Iterable[ComplexArray], **texts: str
+    acquisition: Acquisition,
+    count: int,
+    chunks: Iterable[ComplexArray],
+    references: Mapping[str, tuple[int, Iterable[ComplexArray]]] | None = None,
+    **texts: str,
 ) -> Iterator[bytes]:
     """Streams a file of `count` transients, which come in chunks [n, *shape] and keep their precision.
 
-    `texts` are further keys, such as `settings`.
+    `references` are further sets of transients, each as its count and its chunks. `texts` are further keys,
+    such as `settings`.
     """
     facts = {**acquisition.model_dump(include=set(_FACTS), exclude_none=True), **texts}
     facts["format_version"] = FORMAT_VERSION
@@ -116,6 +132,8 @@ def encode(
         (f"{name}.npy", [npy.encode_header(array.shape, array.dtype) + array.tobytes()])
         for name, array in arrays.items()
     ]
+    for name, (length, pieces) in (references or {}).items():
+        members.append((f"{name}.npy", _pieces((length, *acquisition.shape), pieces)))
     return stream_archive([("transients.npy", _pieces((count, *acquisition.shape), chunks)), *members])
 
 

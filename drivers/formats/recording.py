@@ -64,6 +64,10 @@ class Recording:
     """What the reader had to assume, as sentences for the user."""
     has_field: bool = True
     """False where the spectrometer frequency is not known, and the acquisition holds 1 MHz in its place."""
+    changes: tuple[dict[str, Any], ...] = ()
+    """In a run's export: how its settings were changed on the way to `options`."""
+    references: dict[str, ComplexArray] = field(default_factory=dict)
+    """In a run's export: the transients of its `blank_run` and its `shape_run`, by those names."""
 
 
 def describe(hints: Hints, **facts: Any) -> Acquisition:
