@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint check
 
 demo: $(VENV)/.run
 	@$(BIN)/spinstop demo
 
 test: $(VENV)/.test
 	$(BIN)/pytest -n 2
+
+check: lint
+	$(BIN)/pytest -n 2 -m "not process"
 
 lint: $(VENV)/.dev .typing
 	$(BIN)/ruff check .

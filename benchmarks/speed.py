@@ -23,7 +23,7 @@ from nmrglue.process.proc_lp import cadzow as nmrglue_cadzow
 from threadpoolctl import threadpool_limits
 
 from spinstop.processing import Acquisition, Options, StopRule
-from spinstop.processing.fid.excerpt import LENGTH
+from spinstop.processing.fid.subband import LENGTH
 from spinstop.processing.linalg.denoise import cadzow, cadzow_batch
 from spinstop.processing.linalg.inversion import hsvd
 from spinstop.processing.types import ComplexArray, View

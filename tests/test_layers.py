@@ -37,6 +37,32 @@ def test_imports_run_one_way(layer):
     assert importers(layer, *(f"spinstop.{name}" for name in above)) == []
 
 
+PROCESSING = [["types"], ["linalg"], ["rule", "spectrum"]]
+"""The shared parts of `processing`, lowest first. The families of experiment stand above them."""
+
+
+def parts_of_processing():
+    return sorted(
+        {path.stem for path in (ROOT / "processing").iterdir() if not path.name.startswith("_")} - {"py"}
+    )
+
+
+@pytest.mark.parametrize(
+    "part", [part for part in parts_of_processing() if (ROOT / "processing" / part).is_dir()]
+)
+def test_no_import_in_processing_runs_upwards_or_into_another_family(part):
+    rank = next((place for place, names in enumerate(PROCESSING) if part in names), len(PROCESSING))
+    allowed = {part, *(name for names in PROCESSING[:rank] for name in names)}
+    used = {
+        name.split(".")[2]
+        for path in (ROOT / "processing" / part).rglob("*.py")
+        for name in imports(path)
+        if name.startswith("spinstop.processing")
+    }
+    assert used
+    assert used <= allowed
+
+
 def test_only_the_simulated_driver_imports_the_simulator():
     assert importers("drivers", "spinstop.simulator") == ["drivers/simulated.py"]
 

@@ -11,7 +11,7 @@ from scipy import fft
 from benchmarks.stop.accuracy import HEADER, summary
 from benchmarks.stop.runs import BLOCKS, WINDOW, Effort, blocks, last_verdict, near, one_line, share, table
 from spinstop.processing import Line, Options, Verdict
-from spinstop.processing.fid.bank import bank_for
+from spinstop.processing.fid.filter_bank import bank_for
 from spinstop.processing.types import ComplexArray, RealArray
 from spinstop.simulator.noise import white
 

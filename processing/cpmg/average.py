@@ -7,11 +7,12 @@ from math import prod
 
 import numpy as np
 
+from spinstop.processing.cpmg.acquisition import CpmgAcquisition
 from spinstop.processing.cpmg.shape import EchoShape, find_shape, measure_drift, point_times, top_filter
-from spinstop.processing.rule.acquisition import Acquisition
+from spinstop.processing.rule.subaverages import SubAverages
 from spinstop.processing.types import ComplexArray, RealArray
 
-_MOST_GROUPS, _FEWEST_GROUPS = 64, 8
+_MOST_GROUPS, _FEWEST_GROUPS = 63, 9
 _STORED_VALUES = 1 << 21
 _BURST = 3.0
 
@@ -22,7 +23,7 @@ class Train:
 
     tops: ComplexArray
     deviations: ComplexArray
-    """[groups, echoes]: each group of scans' share in the error of `tops`."""
+    """[groups, echoes]: the sub-averages less `tops`, scaled so that their squares sum to its variance."""
     weights: RealArray
     """Each echo's inverse noise amplitude, about 1."""
     seen: bool
@@ -31,18 +32,19 @@ class Train:
 class EchoAverage:
     """Scans are dealt into a fixed number of groups, whose scatter gives the noise of any later filter."""
 
-    def __init__(self, acquisition: Acquisition, align: bool) -> None:
-        self.count = 0
+    def __init__(self, acquisition: CpmgAcquisition, align: bool) -> None:
         self.drift_hz = self.drift_deg = 0.0
         self._acquisition = acquisition
         self._align = align
         groups = min(max(_STORED_VALUES // prod(acquisition.shape), _FEWEST_GROUPS), _MOST_GROUPS)
-        self._sums = np.zeros((groups, *acquisition.shape), complex)
-        self._weights = np.zeros((groups, acquisition.shape[0]))
-        self._total = np.zeros(acquisition.shape, complex)
+        self._groups = SubAverages(acquisition, groups)
+
+    @property
+    def count(self) -> int:
+        return self._groups.count
 
     def mean(self) -> ComplexArray:
-        return self._total / np.maximum(self._weights.sum(axis=0), 1e-300)[:, None]
+        return self._groups.mean()
 
     def add(self, scans: ComplexArray) -> None:
         if not len(scans):
@@ -50,26 +52,14 @@ class EchoAverage:
         reference = find_shape(self.mean() if self.count else scans[0])
         if self._align:
             scans = self._aligned(scans, reference)
-        weights = _burst_weights(scans, reference.echo)
-        scans = scans * weights[:, :, None]
-        groups = len(self._sums)
-        for scan, weight in zip(scans, weights, strict=True):
-            # Each round starts one group later, so that every group gets whole phase cycles.
-            group = (self.count + self.count // groups) % groups
-            self._sums[group] += scan
-            self._weights[group] += weight
-            self.count += 1
-        self._total += scans.sum(axis=0)
+        self._groups.add(scans, _burst_weights(scans, reference.echo))
 
-    def train(self) -> Train:
+    def train(self, noise_factor: float = 1.0) -> Train:
         mean = self.mean()
         shape = find_shape(mean)
         take = top_filter(mean, shape, self._acquisition)
-        tops = mean @ take
-        used = min(self.count, len(self._sums))
-        total = np.maximum(self._weights.sum(axis=0), 1e-300)
-        deviations = (self._sums[:used] @ take - self._weights[:used] * tops) / total
-        return Train(tops, deviations, np.sqrt(total / total.mean()), shape.seen)
+        deviations, total = self._groups.deviations(take)[..., 0], self._groups.row_weights()
+        return Train(mean @ take, deviations * noise_factor**0.5, np.sqrt(total / total.mean()), shape.seen)
 
     def _aligned(self, scans: ComplexArray, reference: EchoShape) -> ComplexArray:
         """Each scan is aligned by itself; failing that with its block; failing that as the one before."""
@@ -95,7 +85,7 @@ def _burst_weights(scans: ComplexArray, echo: ComplexArray) -> RealArray:
     return np.divide(usual, noise, out=np.ones_like(noise), where=hit)
 
 
-def echo_tops(transients: Iterable[ComplexArray], acquisition: Acquisition) -> RealArray:
+def echo_tops(transients: Iterable[ComplexArray], acquisition: CpmgAcquisition) -> RealArray:
     """The aligned, averaged and phased echo tops of transients. They are zeros if no echo is seen."""
     average, scans = EchoAverage(acquisition, align=True), iter(transients)
     while block := list(islice(scans, 8)):

@@ -1,22 +1,19 @@
 """The compounds that a run fits, and the requests that a train cannot answer."""
 
+from spinstop.processing.cpmg.acquisition import CpmgAcquisition
 from spinstop.processing.cpmg.dictionary import is_modulated
 from spinstop.processing.cpmg.models import CpmgOptions
 from spinstop.processing.cpmg.pattern import ALCOHOLS, PATTERN_ERROR, QUICK_STATES, CpmgBasis, Pattern
-from spinstop.processing.rule.acquisition import Acquisition
-from spinstop.processing.rule.options import Options
-from spinstop.processing.twod.models import TwoDOptions
 from spinstop.processing.types import SettingError
 
 MIN_ECHOES = 4
 
-_FOR_OTHER_KINDS = {"line_width_hz": "FID and 2D", **dict.fromkeys(TwoDOptions.model_fields, "2D")}
 _FOR_GAP = ("windows_hz", "min_lines")
 _FOR_MODULATION = (*_FOR_GAP, "exclude_hz", "estimator", "water_amplitude")
 
 
 def candidates(
-    options: CpmgOptions, acquisition: Acquisition, basis: CpmgBasis
+    options: CpmgOptions, acquisition: CpmgAcquisition, basis: CpmgBasis
 ) -> tuple[list[Pattern], list[str]]:
     """The named compounds, the user's systems and the alcohols that this train modulates; and the names."""
     own = {system.name.casefold(): system for system in options.spin_systems}
@@ -41,7 +38,7 @@ def candidates(
     return kept, list(named)
 
 
-def check_train(options: Options, acquisition: Acquisition) -> None:
+def check_train(options: CpmgOptions, acquisition: CpmgAcquisition) -> None:
     """Raises `SettingError` for options that do not suit these echoes."""
     echoes = acquisition.shape[0]
     if echoes < MIN_ECHOES:
@@ -50,44 +47,27 @@ def check_train(options: Options, acquisition: Acquisition) -> None:
         given = len(options.reference_train)
         raise SettingError("reference_train", f"it has {given:,} echoes, and the run has {echoes:,}")
     for field in ("mixing_time_s", "angles_deg"):
-        if getattr(acquisition, field) is not None:
+        if getattr(acquisition, field, None) is not None:
             raise SettingError(field, "it applies to 2D experiments, and this is a CPMG train")
-    for field in ("windows_ppm", "exclude_ppm"):
-        if getattr(options, field):
-            raise SettingError(field, "a J-spectrum has no chemical shifts: give the band in Hz")
-    assert acquisition.echo_spacing_s is not None
-    edge = 0.5 / acquisition.echo_spacing_s
-    for low, high in options.windows_hz:
-        if low > edge or high < -edge:
-            raise SettingError(
-                "windows_hz", f"{low:g} to {high:g} Hz is outside the J-spectrum, which spans ±{edge:.3g} Hz"
-            )
 
 
-def check_goal(options: Options, plain: bool) -> None:
+def check_goal(options: CpmgOptions, plain: bool) -> None:
     """Raises `SettingError` for a goal that could never be met, or an option that would have no effect.
 
     `plain` says that nothing is modulated.
     """
-    for field, kinds in _FOR_OTHER_KINDS.items():
-        if _given(options, field):
-            raise SettingError(field, f"it applies to {kinds} experiments, and this is a CPMG train")
     for field in _FOR_MODULATION:
-        if plain and _given(options, field):
+        if plain and options.is_given(field):
             raise SettingError(field, "no compound is J-modulated in this train, so it gives T2 alone")
     for field in _FOR_GAP:
-        if options.goal != "gap" and _given(options, field):
+        if options.goal != "gap" and options.is_given(field):
             raise SettingError(
                 field, f"in a CPMG run only the goal 'gap' waits for lines, not '{options.goal}'"
             )
     if plain and options.goal == "absence":
         raise SettingError("goal", "nothing can be ruled out, as no compound is J-modulated in this train")
     if not plain:
-        check_precision(options.precision)
-
-
-def _given(options: Options, field: str) -> bool:
-    return bool(getattr(options, field) != Options.model_fields[field].default)
+        check_precision(options.target_of("precision"))
 
 
 def check_precision(precision: float | None) -> None:

@@ -6,27 +6,34 @@ import numpy as np
 
 from spinstop.processing.cpmg.detection import Sighting
 from spinstop.processing.cpmg.fit import Fit
-from spinstop.processing.cpmg.goals import listed
 from spinstop.processing.cpmg.noise import Noise
 from spinstop.processing.cpmg.search import MAX_DECAYS
+from spinstop.processing.rule.findings import FailedCheck
+from spinstop.processing.rule.wording import listed
 
 _NOTABLE_LEVEL = 0.005
+
+
+def misfit_check(fit: Fit, noise: Noise) -> FailedCheck | None:
+    """The check that the residual is no larger than the noise."""
+    if not noise.misfit.excess:
+        return None
+    question = (
+        "Is a compound missing, or the field or an echo time wrong?"
+        if fit.problem.dictionary.systems
+        else "Is it more than three exponentials?"
+    )
+    return FailedCheck(
+        "misfit",
+        f"the model does not fit: the residual has {noise.misfit.ratio:.3g} times the power of the noise",
+        f"The error bars are widened, but the values may be biased. {question}",
+    )
 
 
 def cautions(fit: Fit, noise: Noise, seen: dict[int, Sighting], detected: set[int]) -> Iterator[str]:
     """`detected` holds rows of the dictionary."""
     known = fit.problem.dictionary
     names = {row: system.name for row, system in enumerate(known.systems, 1)}
-    if noise.misfit.excess:
-        cause = (
-            "Is a compound missing, or the field or an echo time wrong?"
-            if names
-            else "Is it more than three exponentials?"
-        )
-        yield (
-            f"The model does not fit: the residual has {noise.misfit.ratio:.3g} times the power of the "
-            f"noise. The error bars are widened, but the values may be biased. {cause}"
-        )
     for row, each in seen.items():
         for twin in each.twins:
             if row < twin and {row, twin} & set(fit.rows):

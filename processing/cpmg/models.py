@@ -5,7 +5,9 @@ from typing import Annotated, Self
 
 from pydantic import Field, StringConstraints, field_validator, model_validator
 
-from spinstop.processing.rule.acquisition import MAX_ECHOES
+from spinstop.processing.cpmg.acquisition import MAX_ECHOES
+from spinstop.processing.rule.options import EstimatorOption
+from spinstop.processing.rule.verdict import Results
 from spinstop.processing.types import Model
 
 MAX_PROTONS = 16
@@ -76,7 +78,7 @@ class SpinSystem(Model):
         return self
 
 
-class CpmgOptions(Model):
+class CpmgOptions(EstimatorOption):
     compounds: tuple[Name, ...] = Field(default=(), max_length=MAX_COMPOUNDS)
     """The compounds that the goal waits for. With none, it is whichever candidates are detected."""
     spin_systems: tuple[SpinSystem, ...] = Field(default=(), max_length=MAX_COMPOUNDS)
@@ -129,7 +131,7 @@ class Decay(Model):
     t2_s_se: float
 
 
-class CpmgResults(Model):
+class CpmgResults(Results):
     compounds: tuple[Compound, ...] = ()
     """Those that were named, then any others that were detected."""
     detection_limits: tuple[DetectionLimit, ...] = ()

@@ -10,7 +10,7 @@ from spinstop.processing.linalg.gap import Gap, measure_gaps
 from spinstop.processing.linalg.inversion import hsvd
 from spinstop.processing.linalg.line import Line
 from spinstop.processing.linalg.prediction import lpsvd
-from spinstop.processing.rule.options import Options
+from spinstop.processing.rule.bands import Bands, within
 from spinstop.processing.types import RealArray, View
 
 _LEAST_LINE = 0.002
@@ -29,13 +29,16 @@ def modulation_gap(fit: Fit, noise: Noise, count: int = 12) -> Gap:
     return measure_gaps(signal[None].astype(complex), count)[0]
 
 
-def signal_to_noise(fit: Fit, noise: Noise) -> float:
-    """The tallest point of the J-spectrum, which is usually the central peak, over its noise."""
-    spectrum = j_spectrum(fit.problem.tops, fit.problem.dictionary.times)[1]
-    return float(np.abs(spectrum.real).max() / np.sqrt(noise.variance.sum() / 2))
+def signal_to_noise(fit: Fit, noise: Noise, bands: Bands) -> float:
+    """The tallest point of the J-spectrum outside the excluded bands, over its noise."""
+    hz, spectrum = j_spectrum(fit.problem.tops, fit.problem.dictionary.times)
+    heights = np.abs(spectrum.real)[~within(np.abs(hz), bands.excluded)]
+    return float(heights.max(initial=0.0) / np.sqrt(noise.variance.sum() / 2))
 
 
-def j_lines(fit: Fit, noise: Noise, gap: Gap, threshold: float, options: Options) -> tuple[Line, ...]:
+def j_lines(
+    fit: Fit, noise: Noise, gap: Gap, threshold: float, bands: Bands, method: str
+) -> tuple[Line, ...]:
     """The lines above 0 Hz that stand over their own scatter. Each has a mirror image at −f.
 
     Imperfect pulses make water alternate from echo to echo, so the edge of the spectrum does not count,
@@ -51,13 +54,13 @@ def j_lines(fit: Fit, noise: Noise, gap: Gap, threshold: float, options: Options
         hz, margin = line.frequency_hz, max(1 / known.duration_s, line.width_hz / 2)
         if line.width_hz <= 0 or not margin < hz < 0.5 / known.spacing_s - margin:
             return False
-        if any(low <= hz <= high or low <= -hz <= high for low, high in options.exclude_hz):
+        if not bands.allowed(hz):
             return False
         h = known.modulation(np.exp(-np.pi * (2j * hz + line.width_hz) * elapsed))
         visible = line.amplitude > _LEAST_LINE * np.abs(fit.model).max()
         return bool(visible and noise.evidence(h @ modulation, h) > threshold)
 
-    invert = hsvd if options.estimator == "hsvd" else lpsvd
+    invert = hsvd if method == "hsvd" else lpsvd
     return tuple(filter(counts, invert(train, known.spacing_s, min(gap.rank + 1, len(train) // 4))))
 
 

@@ -9,6 +9,7 @@ from scipy.linalg import matmul_toeplitz
 from spinstop.processing.cpmg.average import Train
 from spinstop.processing.cpmg.pattern import PATTERN_ERROR
 from spinstop.processing.rule.evidence import power_ratio, ratio_evidence
+from spinstop.processing.rule.subaverages import widened
 from spinstop.processing.types import RealArray
 
 _FEWEST_GROUPS = 4
@@ -25,7 +26,7 @@ def scatter(train: Train) -> RealArray | None:
     if groups < _FEWEST_GROUPS or not tops.any():
         return None
     unit = tops / np.linalg.norm(tops)
-    rows = (rows - np.outer(rows @ unit, unit) * train.seen) * sqrt(groups / (groups - 1))
+    rows = rows - np.outer(rows @ unit, unit) * train.seen
     # Copies of one transient do not scatter, whatever its noise.
     return rows if np.linalg.norm(rows) > 1e-6 * np.linalg.norm(tops) else None
 
@@ -89,10 +90,8 @@ class Noise:
         """
         variance = float(h**2 @ self.variance)
         if self._rows is not None:
-            groups = len(self._rows)
-            direct = float(((self._train.deviations.real @ h) ** 2).sum()) * groups / (groups - 1)
-            if direct > variance * (1 + 2.5 * sqrt(2 / (groups - 1))):
-                variance = direct
+            direct = ((self._train.deviations.real @ h) ** 2).sum()
+            variance = float(widened(variance, direct, len(self._rows) - 1))
         else:
             variance = max(variance, self._correlated(h))
         if self.misfit.excess:
@@ -118,9 +117,9 @@ class Noise:
         if self._rows is None:
             power = 2 * max(float(gain @ self.variance), self._correlated(h))
         else:
-            groups, deviations = len(self._rows), self._train.deviations
+            deviations = self._train.deviations
             outputs = deviations @ h if self._circular else deviations.real @ h * sqrt(2)
-            power = float(np.vdot(outputs, outputs).real) * groups / (groups - 1)
+            power = float(np.vdot(outputs, outputs).real)
         return max(power, 2 * float(gain @ self._floor))
 
     def _correlated(self, h: np.ndarray) -> float:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from spinstop.processing.cpmg.acquisition import CpmgAcquisition
 from spinstop.processing.cpmg.models import SpinGroup, SpinSystem
-from spinstop.processing.rule.acquisition import Acquisition
 from spinstop.processing.types import RealArray
 
 ALCOHOLS = ("ethanol", "2-propanol", "1,2-propanediol")
@@ -42,11 +42,11 @@ class Pattern:
     """The share of its signal that is folded into the J-spectrum from outside."""
 
 
-CpmgBasis = Callable[[str | SpinSystem, Acquisition], Pattern]
+CpmgBasis = Callable[[str | SpinSystem, CpmgAcquisition], Pattern]
 """Raises `SettingError` for a name that it does not know."""
 
 
-def echo_times(acquisition: Acquisition) -> RealArray:
+def echo_times(acquisition: CpmgAcquisition) -> RealArray:
     """Seconds from the excitation to each echo."""
     assert acquisition.first_echo_s is not None and acquisition.echo_spacing_s is not None
     return acquisition.first_echo_s + np.arange(acquisition.shape[0]) * acquisition.echo_spacing_s

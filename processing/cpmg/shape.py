@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from spinstop.processing.rule.acquisition import Acquisition
+from spinstop.processing.cpmg.acquisition import CpmgAcquisition
 from spinstop.processing.types import ComplexArray, RealArray
 
 # An alcohol's mean shift from water. The filter may lose a share of its signal to that: the least, or the
@@ -66,12 +66,12 @@ def _from_centre(echo: ComplexArray) -> RealArray:
     return points - power @ points / power.sum()
 
 
-def point_times(acquisition: Acquisition) -> RealArray:
+def point_times(acquisition: CpmgAcquisition) -> RealArray:
     """Seconds from the top of the echo to each point."""
     return (np.arange(acquisition.points) - acquisition.points // 2) * acquisition.dwell_s
 
 
-def top_filter(transient: ComplexArray, shape: EchoShape, acquisition: Acquisition) -> ComplexArray:
+def top_filter(transient: ComplexArray, shape: EchoShape, acquisition: CpmgAcquisition) -> ComplexArray:
     """The w for which transient · w gives the echo tops, phased to be real.
 
     It is the filter of least noise that passes the echo g and is blind to t·g (Frost, Proc. IEEE 60, 926,

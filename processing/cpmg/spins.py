@@ -6,11 +6,11 @@ from math import isfinite
 
 import numpy as np
 
+from spinstop.processing.cpmg.acquisition import MAX_ECHOES, CpmgAcquisition
 from spinstop.processing.cpmg.compounds import spin_system
 from spinstop.processing.cpmg.density_matrix import Sequence, folded_share, propagate
 from spinstop.processing.cpmg.models import SpinSystem
 from spinstop.processing.cpmg.pattern import FLIP_ERRORS, ORDERS, SINGLET, Pattern
-from spinstop.processing.rule.acquisition import MAX_ECHOES, Acquisition
 from spinstop.processing.types import ComplexArray, RealArray, SettingError
 
 MAX_IMPERFECT_STATES = 64
@@ -72,7 +72,7 @@ def echo_signals(
     return signals
 
 
-def basis(compound: str | SpinSystem, acquisition: Acquisition) -> Pattern:
+def basis(compound: str | SpinSystem, acquisition: CpmgAcquisition) -> Pattern:
     """A compound's pattern in a CPMG acquisition. Pass this function to `StopRule` as `basis`."""
     system, mhz = spin_system(compound), acquisition.spectrometer_mhz
     if acquisition.echo_spacing_s is None or acquisition.first_echo_s is None:

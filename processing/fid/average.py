@@ -3,17 +3,20 @@
 import numpy as np
 from scipy import fft
 
-from spinstop.processing.fid.bank import bank_for
+from spinstop.processing.fid.filter_bank import bank_for
+from spinstop.processing.rule.acquisition import BaseAcquisition
+from spinstop.processing.rule.subaverages import SubAverages
 from spinstop.processing.types import ComplexArray
 
-# A prime, so that every group sees all steps of a phase cycle.
+# The scatter of so many sub-averages gives an error bar to within a fifth.
 _GROUPS = 17
 
 
 class Average:
     """Its size does not grow with the number of scans."""
 
-    def __init__(self, points: int) -> None:
+    def __init__(self, acquisition: BaseAcquisition) -> None:
+        points = acquisition.points
         self.bank = bank_for(points)
         self.count = 0
         self.mean: ComplexArray = np.zeros(points, complex)
@@ -21,16 +24,16 @@ class Average:
         """Σ|y − mean y|² for each cell of the bank."""
         self.bin_scatter = np.zeros(points)
         """The same for each point of the spectrum."""
-        self._groups = np.zeros((_GROUPS, points), complex)
+        self._subaverages = SubAverages(acquisition, _GROUPS)
         self._response: ComplexArray | None = None
 
     def add(self, scans: ComplexArray) -> None:
         """Welford's update: √((k − 1)/k) times a scan's distance from the mean before it is pure noise."""
         if not len(scans):
             return
+        self._subaverages.add(scans)
         noise = np.empty_like(scans)
         for scan, distance in zip(scans, noise, strict=True):
-            self._groups[self.count % _GROUPS] += scan
             self.count += 1
             np.subtract(scan, self.mean, out=distance)
             self.mean = self.mean + distance / self.count
@@ -47,13 +50,5 @@ class Average:
         return self._response
 
     def deviations(self) -> ComplexArray:
-        """Spectra of interleaved sub-averages less the mean.
-
-        They are scaled so that, for any linear measure, Σ|measure|² estimates its variance in the mean.
-        """
-        groups = min(self.count, _GROUPS)
-        sizes = ((self.count - np.arange(groups) + _GROUPS - 1) // _GROUPS)[:, None]
-        distances: ComplexArray = np.multiply(self._groups[:groups], 1 / sizes)
-        distances -= self.mean
-        distances *= np.sqrt(sizes / (self.count * max(groups - 1, 1)))
-        return fft.fft(distances, overwrite_x=True)
+        """The spectra of `SubAverages.deviations`."""
+        return fft.fft(self._subaverages.deviations(), overwrite_x=True)

@@ -15,6 +15,7 @@ from spinstop.processing.fid.jitter import Jitter
 from spinstop.processing.fid.noise import from_scans
 from spinstop.processing.fid.regions import Regions
 from spinstop.processing.fid.template import JUMP, Template, corrected, filters_of, taper, template_of
+from spinstop.processing.rule.acquisition import BaseAcquisition
 from spinstop.processing.rule.evidence import threshold
 from spinstop.processing.types import ComplexArray
 
@@ -34,11 +35,12 @@ _KEPT_VALUES = 1 << 21
 class Aligner:
     """Owns the average, which it builds anew if the first scans turn out to need aligning."""
 
-    def __init__(self, points: int, regions: Regions, rate: float, enabled: bool) -> None:
-        self.average = Average(points)
+    def __init__(self, acquisition: BaseAcquisition, regions: Regions, rate: float, enabled: bool) -> None:
+        self._acquisition = acquisition
+        self.average = Average(acquisition)
         self.latest = 0j
         """The correction of the latest scan."""
-        self._regions, self._rate, self._enabled = regions, rate * _SHARE, enabled
+        self.regions, self._rate, self._enabled = regions, rate * _SHARE, enabled
         self._total = 0j
         self._early: list[ComplexArray] | None = []
         self._reviewed = 0
@@ -75,7 +77,7 @@ class Aligner:
         counts = [row.size for row in bank.rows]
         level = threshold(self._rate, self._looked, average.count, lambda ratio: bank.tests(counts, ratio))
         self._looked = average.count
-        return template_of(average, from_scans(average), self._regions, level)
+        return template_of(average, from_scans(average), self.regions, level)
 
     def _follow(self, scans: ComplexArray, template: Template) -> ComplexArray:
         corrections = self._track.predict(len(scans))
@@ -99,7 +101,7 @@ class Aligner:
         scans = np.array(early)
         corrections, jitter = _align_together(scans, template)
         if jitter.real(template):
-            self.average = Average(scans.shape[1])
+            self.average = Average(self._acquisition)
             self.average.add(corrected(scans, corrections))
             self._total, self.latest = corrections.sum(), complex(corrections[-1])
             self._jitter = jitter

@@ -2,23 +2,22 @@
 
 import numpy as np
 
-from spinstop.processing.fid import poles as lorentz
+from spinstop.processing.fid import lorentzians
 from spinstop.processing.fid.average import Average
-from spinstop.processing.fid.excerpt import Excerpt, level_for
+from spinstop.processing.fid.components import ComponentModel
 from spinstop.processing.fid.grouping import Group
-from spinstop.processing.fid.model import Model
 from spinstop.processing.fid.noise import FEWEST_SCANS, Noise
+from spinstop.processing.fid.subband import SubBand, level_for
 from spinstop.processing.fid.template import phasors
+from spinstop.processing.rule.subaverages import widened
 from spinstop.processing.types import ComplexArray, RealArray
 
-# Sub-averages overrule the noise model when their variance is this many standard deviations above it.
-_SURPRISE = 3.5
 # A weak line's errors exceed those of the linearised fit. Their variance grows by this over its strength.
 _WEAK = 8.0
 
 
 def standard_errors(
-    poles: ComplexArray, amplitudes: ComplexArray, average: Average, noise: Noise
+    exponents: ComplexArray, amplitudes: ComplexArray, average: Average, noise: Noise
 ) -> RealArray:
     """Of ln(amplitude), phase, decay rate and frequency: [4, lines].
 
@@ -28,41 +27,41 @@ def standard_errors(
     """
     points = len(average.mean)
     deviations = average.deviations() if average.count >= FEWEST_SCANS else None
-    variances = np.empty((4, len(poles)))
-    for members in lorentz.clusters(poles, points):
-        bins, count = lorentz.bins_around(poles[members], points), len(members)
+    variances = np.empty((4, len(exponents)))
+    for members in lorentzians.clusters(exponents, points):
+        bins, count = lorentzians.bins_around(exponents[members], points), len(members)
         weights = noise.weighting[bins] ** -0.5
-        rows = lorentz.jacobian(poles[members], amplitudes[members], points, bins) * weights
+        rows = lorentzians.jacobian(exponents[members], amplitudes[members], points, bins) * weights
         rows[:count] *= amplitudes[members, None]
-        estimator = lorentz.inverse_normal(rows) @ (rows.conj() * weights)
+        estimator = lorentzians.inverse_normal(rows) @ (rows.conj() * weights)
         expected = np.abs(estimator) ** 2 @ noise.bins[bins] / 2
         both = np.stack([expected, expected])
         if deviations is not None:
             moves = estimator @ deviations[:, bins].T
             seen = np.stack([moves.real**2, moves.imag**2]).sum(axis=2)
-            both = np.where(seen > both * (1 + _SURPRISE * np.sqrt(2 / (len(deviations) - 1))), seen, both)
+            both = widened(both, seen, len(deviations) - 1)
         strengths = np.sum(np.abs(rows[:count]) ** 2, axis=1)
         variances[:, members] = np.concatenate([both[:, :count], both[:, count:]]) * (1 + _WEAK / strengths)
     return np.sqrt(variances)
 
 
-def frequency_spread(group: Group, error: float, model: Model, noise: Noise) -> float:
+def frequency_spread(group: Group, error: float, model: ComponentModel, noise: Noise) -> float:
     """Half the 95 % interval of a weak line's frequency, over 1.96. `error` is that of the linearised fit.
 
     A weak line may be broader than it looks, and its frequency then less certain. So the likelihood
     exp(|matched filter|²) is summed over decay rates, evenly in their logarithm.
     """
-    rate = float(lorentz.seen_rates(np.array(group.pole), model.points))
-    excerpt = Excerpt(
-        model.points, int(model.bin_of(np.array(group.pole.imag))), level_for(rate / 2, model.points)
+    rate = float(lorentzians.seen_rates(np.array(group.exponent), model.points))
+    subband = SubBand(
+        model.points, int(model.bin_of(np.array(group.exponent.imag))), level_for(rate / 2, model.points)
     )
-    signal = excerpt.noise(model.residual, noise.weighting) + excerpt.lines(
+    signal = subband.noise(model.residual, noise.weighting) + subband.lines(
         model, group.members, noise.weighting
     )
-    step, offsets = model.points / excerpt.span, error * np.linspace(-10, 10, 81)
-    filters = np.exp(-np.outer(rate * np.geomspace(0.25, 4, 9) * step, np.arange(excerpt.length)))
+    step, offsets = model.points / subband.span, error * np.linspace(-10, 10, 81)
+    filters = np.exp(-np.outer(rate * np.geomspace(0.25, 4, 9) * step, np.arange(subband.length)))
     filters /= np.linalg.norm(filters, axis=1, keepdims=True)
-    turns = phasors(-excerpt.offset(group.pole.imag + offsets) * step, excerpt.length)
+    turns = phasors(-subband.offset(group.exponent.imag + offsets) * step, subband.length)
     power = np.abs((filters * signal) @ turns.T) ** 2
     chance = np.exp(power - power.max()).sum(axis=0)
     within = np.cumsum(np.append(chance[40], chance[41:] + chance[39::-1]))

@@ -11,13 +11,13 @@ from math import ceil, pi
 
 import numpy as np
 
-from spinstop.processing.fid.excerpt import Excerpt, level_for
+from spinstop.processing.fid.components import ComponentModel
 from spinstop.processing.fid.grouping import Group
-from spinstop.processing.fid.model import Model
-from spinstop.processing.fid.poles import Indices
-from spinstop.processing.fid.regions import Band
+from spinstop.processing.fid.lorentzians import Indices
+from spinstop.processing.fid.subband import SubBand, level_for
 from spinstop.processing.linalg.denoise import cadzow_batch
 from spinstop.processing.linalg.gap import Gap, measure_gaps
+from spinstop.processing.rule.options import Band
 from spinstop.processing.types import ComplexArray, RealArray
 
 VALUES = 12
@@ -30,24 +30,24 @@ _STEADY = 0.1
 
 @dataclass(frozen=True)
 class Window:
-    """A line belongs to the one window whose core holds it. The excerpt reaches beyond the core."""
+    """A line belongs to the one window whose core holds it. The sub-band reaches beyond the core."""
 
     core: Band
-    excerpt: Excerpt
+    subband: SubBand
     lines: tuple[int, ...] = field(default=(), compare=False)
     """Places in the list of lines."""
     members: Indices = field(default_factory=lambda: np.empty(0, np.intp), compare=False)
-    """The poles of those lines."""
+    """The components of those lines."""
 
 
 def tile(band: Band, level: int, points: int) -> list[Window]:
     """Windows whose cores cover the band."""
-    span = Excerpt(points, 0, level).span
+    span = SubBand(points, 0, level).span
     count = 1 if span == points else ceil((band[1] - band[0]) * points / (2 * pi) / (_CORE * span))
     edges = np.linspace(*band, count + 1)
     centres = np.rint((edges[1:] + edges[:-1]) * points / (4 * pi)).astype(int).tolist()
     cores = zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True)
-    return [Window(core, Excerpt(points, centre, level)) for core, centre in zip(cores, centres, strict=True)]
+    return [Window(core, SubBand(points, centre, level)) for core, centre in zip(cores, centres, strict=True)]
 
 
 def windows_with(groups: list[Group], bands: list[Band], points: int) -> list[Window]:
@@ -55,13 +55,16 @@ def windows_with(groups: list[Group], bands: list[Band], points: int) -> list[Wi
     tiles: dict[tuple[Band, int], list[Window]] = {}
     held = defaultdict(list)
     for index, group in enumerate(groups):
-        omega = group.pole.imag
-        key = next(band for band in bands if band[0] <= omega <= band[1]), level_for(-group.pole.real, points)
+        omega = group.exponent.imag
+        key = (
+            next(band for band in bands if band[0] <= omega <= band[1]),
+            level_for(-group.exponent.real, points),
+        )
         if key not in tiles:
             tiles[key] = tile(*key, points)
         held[next(window for window in tiles[key] if omega <= window.core[1])].append(index)
     return [
-        Window(window.core, window.excerpt, tuple(lines), np.concatenate([groups[i].members for i in lines]))
+        Window(window.core, window.subband, tuple(lines), np.concatenate([groups[i].members for i in lines]))
         for window, lines in held.items()
     ]
 
@@ -70,12 +73,12 @@ class Windows:
     """Some windows of one spectrum. `variance` is its noise, and `residual` what the model leaves of it."""
 
     def __init__(
-        self, windows: list[Window], model: Model, residual: ComplexArray, variance: RealArray
+        self, windows: list[Window], model: ComponentModel, residual: ComplexArray, variance: RealArray
     ) -> None:
         self.windows, self._model, self._variance = windows, model, variance
-        self._lines = [window.excerpt.lines(model, window.members, variance) for window in windows]
+        self._lines = [window.subband.lines(model, window.members, variance) for window in windows]
         self.signals = [
-            lines + window.excerpt.noise(residual, variance)
+            lines + window.subband.noise(residual, variance)
             for window, lines in zip(windows, self._lines, strict=True)
         ]
 
@@ -88,7 +91,7 @@ class Windows:
         return self.denoised(self)
 
     def ranks(self) -> list[int]:
-        """The gap's rank, but no more than the poles that the evidence supports."""
+        """The gap's rank, but no more than the components that the evidence supports."""
         pairs = zip(self.windows, self.gaps, strict=True)
         return [min(gap.rank, len(window.members), gap.length // 2) for window, gap in pairs]
 
@@ -107,7 +110,7 @@ class Windows:
     def confirmed(self, earlier: ComplexArray, growth: float) -> list[bool]:
         """For each window: its gap was open in the `earlier` spectrum too, and its denoised signal has held.
 
-        `growth` is the transients now over those then. Noise alone moves each pole's two complex
+        `growth` is the transients now over those then. Noise alone moves each component's two complex
         parameters by a variance of growth − 1; a change within that, or within a tenth, is no change.
         """
         then = Windows(self.windows, self._model, earlier - self._model.fitted, self._variance * growth)
@@ -127,7 +130,7 @@ class Windows:
             self.windows, self.ranks(), self._lines, self.clean, strict=True
         ):
             if rank == len(window.members):
-                stitched[window.excerpt.bins] += window.excerpt.spectrum(
+                stitched[window.subband.bins] += window.subband.spectrum(
                     clean - lines[: len(clean)], self._variance
                 )
         return stitched

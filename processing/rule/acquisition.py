@@ -1,38 +1,37 @@
 """What the instrument records: the shape and the axes of one transient."""
 
-from math import prod
-from typing import Any, Literal, Self
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import Field, model_validator
+from pydantic import Field
 
 from spinstop.processing.types import Model
 
-Kind = Literal["fid", "cpmg", "hypercomplex", "vacsy"]
-
 MIN_POINTS = 16
+"""A shorter FID cannot show a line beside its noise."""
 MAX_POINTS = 1 << 19
-MAX_ECHOES = 1 << 16
+"""The longest FID, chosen to bound the worker's memory."""
 MAX_VALUES = 1 << 22
+"""The most complex values in one transient of any kind, for the same reason."""
 MAX_MAGNITUDE = 1e30
-
-# For each kind: the axes of one transient, and the fields that it cannot do without.
-_LAYOUTS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
-    "fid": (("points",), ()),
-    "cpmg": (("echoes", "points"), ("echo_spacing_s", "first_echo_s")),
-    "hypercomplex": (("increments", "quadrature halves", "points"), ("t1_dwell_s",)),
-    "vacsy": (("angles", "points"), ("angles_deg",)),
-}
+"""Larger values would overflow single precision when they are summed."""
 
 
-class Acquisition(Model):
-    """The facts of a measurement. They say nothing of how it is analysed."""
+def omitted_if(default: Any, **constraints: Any) -> Any:
+    """A field that is left out of JSON while it has its default.
 
-    kind: Kind = "fid"
+    Peers of wire protocol 1 refuse an acquisition with a field that they do not know, so every field that
+    their release lacks is declared in this way. `constraints` are those of `pydantic.Field`.
+    """
+    return Field(default=default, exclude_if=lambda value: value == default, **constraints)
+
+
+class BaseAcquisition(Model):
+    """The facts that every measurement has. A kind of experiment adds its own in a subclass."""
+
+    kind: str = "fid"
     shape: tuple[int, ...]
-    """fid: (points). cpmg: (echoes, points). hypercomplex: (increments, 2, points), the cosine half
-    first. vacsy: (angles, points)."""
     dwell_s: float = Field(ge=1e-12, le=1e6)
     spectrometer_mhz: float = Field(ge=1e-6, le=1e7)
     carrier_ppm: float = Field(default=0.0, ge=-1e7, le=1e7)
@@ -44,50 +43,27 @@ class Acquisition(Model):
     """From the pulse to the first point. Lines are quoted at the first point."""
     full_scale: float | None = Field(default=None, gt=0)
     """The receiver's limit for the real and the imaginary part, where known."""
-    echo_spacing_s: float | None = Field(default=None, gt=0)
-    first_echo_s: float | None = Field(default=None, ge=0)
-    t1_dwell_s: float | None = Field(default=None, gt=0)
-    t1_dead_time_s: float = Field(default=0.0, ge=0)
-    mixing_time_s: float | None = Field(default=None, gt=0)
-    angles_deg: tuple[float, ...] | None = None
-    """The rotor axis's angle to the field for each row."""
-
-    @model_validator(mode="after")
-    def _check_layout(self) -> Self:
-        axes, required = _LAYOUTS[self.kind]
-        if len(self.shape) != len(axes) or min(self.shape) < 1:
-            raise ValueError(f"a {self.kind} transient is [{', '.join(axes)}], not {list(self.shape)}")
-        for name in required:
-            if getattr(self, name) is None:
-                raise ValueError(f"a {self.kind} experiment needs {name}")
-        if self.kind != "cpmg" and self.points < MIN_POINTS:
-            raise ValueError(f"{self.points} points are too few: at least {MIN_POINTS} are needed")
-        if self.points > MAX_POINTS:
-            raise ValueError(f"{self.points:,} points are over the limit of {MAX_POINTS:,}")
-        if self.kind == "cpmg" and self.shape[0] > MAX_ECHOES:
-            raise ValueError(f"{self.shape[0]:,} echoes are over the limit of {MAX_ECHOES:,}")
-        if prod(self.shape) > MAX_VALUES:
-            raise ValueError(
-                f"a transient of {prod(self.shape):,} values is over the limit of {MAX_VALUES:,}"
-            )
-        if self.kind == "hypercomplex" and self.shape[1] != 2:
-            raise ValueError(f"each increment needs both quadrature halves, and here has {self.shape[1]}")
-        if self.kind == "vacsy" and len(self.angles_deg or ()) != self.shape[0]:
-            raise ValueError(f"angles_deg must give one angle for each of the {self.shape[0]} rows")
-        return self
+    real_samples: bool = omitted_if(False)
+    """The receiver has one channel, so the imaginary parts are zero. Each line is then listed once, at a
+    positive frequency, with the amplitude of its cosine."""
+    scans_per_transient: int = omitted_if(1, ge=1, le=1 << 24)
+    """Each transient is the mean of so many scans, which the console has added up."""
 
     @property
     def points(self) -> int:
+        """The length of a transient's last axis, along which samples are `dwell_s` apart."""
         return self.shape[-1]
 
     def ppm(self, frequency_hz: float) -> float:
+        """The chemical shift at this distance from the carrier."""
         return self.carrier_ppm + frequency_hz / self.spectrometer_mhz
 
     def hz(self, ppm: float) -> float:
+        """The distance of this chemical shift from the carrier."""
         return (ppm - self.carrier_ppm) * self.spectrometer_mhz
 
     def fault(self, transient: NDArray[Any]) -> str | None:
-        """Why this transient must be set aside, or None if it can be used."""
+        """Why this transient must be set aside, or None if it can be stored and analysed."""
         if transient.shape != self.shape:
             return f"its shape is {list(transient.shape)}, not {list(self.shape)}"
         if np.vdot(transient, transient).real <= MAX_MAGNITUDE:  # The usual case, at an eighth of the cost.

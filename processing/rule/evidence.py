@@ -14,6 +14,7 @@ Approximations via the Poisson Clumping Heuristic), with Siegmund's correction f
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from math import erf, exp, expm1, log, log1p, pi, sqrt
 
 import numpy as np
@@ -63,6 +64,25 @@ def threshold(
         fresh = _fresh_share(ratio, before, count) if before else 1.0
         level = max(log(max(tests(ratio), 1.0) * fresh / budget), 1.0)
     return level
+
+
+@dataclass(frozen=True)
+class ErrorBudget:
+    """The part of the run's false-stop rate that one analysis may spend."""
+
+    rate: float
+    """The false-stop rate of the whole run."""
+    before: int | None
+    """The scans in the average at the previous analysis: 0 at the first, and None if this is the only one."""
+    count: int
+    """The scans in the average now."""
+    noise_factor: float = 1.0
+    """The variance of the average over what the scans' scatter shows. The noise of a subtracted blank run is
+    the same in every scan, so it raises this above 1."""
+
+    def threshold(self, tests: Callable[[float], float], samples: int | None = None) -> float:
+        """The evidence that a detection needs. The arguments are those of the function `threshold`."""
+        return threshold(self.rate, self.before, max(self.count, 2), tests, samples)
 
 
 def _fresh_share(ratio: float, before: int, count: int) -> float:

@@ -1,57 +1,46 @@
-"""What the user asks of a run."""
+"""What the user asks of a run. Goals add their targets, and kinds of experiment their own options."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, ClassVar, Literal
 
-from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
+from pydantic import AfterValidator, Field
 
-from spinstop.processing.cpmg.models import CpmgOptions
-from spinstop.processing.rule.acquisition import Acquisition
-from spinstop.processing.twod.models import TwoDOptions
-
-Goal = Literal["gap", "precision", "absence", "snr", "count"]
+from spinstop.processing.rule.acquisition import BaseAcquisition
+from spinstop.processing.types import Model
 
 MAX_WINDOWS = 256
 MAX_TRANSIENTS = 100_000_000
 
-# The option that holds each goal's target. Giving one of them chooses its goal.
-_TARGETS = {"precision": "precision", "absence": "absent_amplitude", "snr": "target_snr", "count": "count"}
+Band = tuple[float, float]
+"""The lower and the upper edge of a stretch of the spectrum."""
 
 
-def _rising(band: tuple[float, float]) -> tuple[float, float]:
+def _rising(band: Band) -> Band:
     if band[0] == band[1]:
         raise ValueError("a band needs two different edges")
     return min(band), max(band)
 
 
 _Edge = Annotated[float, Field(ge=-1e12, le=1e12)]
-Bands = Annotated[
+BandList = Annotated[
     tuple[Annotated[tuple[_Edge, _Edge], AfterValidator(_rising)], ...], Field(max_length=MAX_WINDOWS)
 ]
 
 
-class Options(CpmgOptions, TwoDOptions):
-    """The goal and the analysis. The same transients and options always give the same verdicts."""
+class BaseOptions(Model):
+    """The options of every kind of experiment."""
 
-    goal: Goal = "gap"
-    """When to stop. If left out, it follows from the target that is given, and is otherwise `gap`."""
-    precision: float | None = Field(default=None, ge=1e-6, lt=1, validate_default=True)
-    """Goal `precision`: one standard error over the value, such as 0.02."""
-    absent_amplitude: float | None = Field(default=None, ge=1e-30, le=1e30, validate_default=True)
-    """Goal `absence`: the amplitude, in one transient, of the line that must not be missed."""
-    target_snr: float | None = Field(default=None, gt=0, le=1e9, validate_default=True)
-    """Goal `snr`: the signal-to-noise ratio to reach."""
-    count: int | None = Field(default=None, ge=1, le=MAX_TRANSIENTS, validate_default=True)
-    """Goal `count`: the number of transients."""
-    windows_hz: Bands = ()
+    target_names: ClassVar[dict[str, str]] = {}
+    """For each goal that has a target, the name of the option that holds it."""
+
+    goal: str = "gap"
+    windows_hz: BandList = ()
     """Bands that must each show a line. With none, the whole spectrum is searched."""
-    windows_ppm: Bands = ()
-    exclude_hz: Bands = ()
+    windows_ppm: BandList = ()
+    exclude_hz: BandList = ()
     """Bands in which nothing counts as a line."""
-    exclude_ppm: Bands = ()
+    exclude_ppm: BandList = ()
     min_lines: int = Field(default=1, ge=1, le=200)
-    line_width_hz: float | None = Field(default=None, gt=0, le=1e12)
-    """Width of the line that could be hiding. By default, that of the lines found. A line this
-    broad is never taken for baseline."""
+    """The run waits for at least this many lines."""
     false_stop_rate: float = Field(default=0.01, ge=1e-9, le=0.2)
     """The chance, over the whole run, that noise is taken for a line."""
     min_transients: int = Field(default=0, ge=0, le=MAX_TRANSIENTS)
@@ -64,38 +53,39 @@ class Options(CpmgOptions, TwoDOptions):
     align: bool = True
     """Follow frequency and phase drift wherever that is safe."""
     reject_spoiled: bool = True
-    """Leave scans with far more or far less power than their neighbours out of the average."""
-    estimator: Literal["hsvd", "lpsvd"] = "hsvd"
-    """The harmonic inversion that proposes lines."""
+    """Leave scans out of the average if their level shows a burst of interference or a failing receiver."""
 
-    @model_validator(mode="before")
-    @classmethod
-    def _goal_from_target(cls, data: Any) -> Any:
-        if isinstance(data, dict) and "goal" not in data:
-            for goal, target in _TARGETS.items():
-                if data.get(target) is not None:
-                    return {**data, "goal": goal}
-        return data
+    def target_of(self, goal: str) -> float | None:
+        """The target of the run if it has this goal, and otherwise None."""
+        return getattr(self, self.target_names[goal]) if goal in self.target_names else None
 
-    @field_validator(*_TARGETS.values())
-    @classmethod
-    def _target_fits_goal(cls, value: float | None, info: ValidationInfo) -> float | None:
-        goal = info.data.get("goal")
-        wanted = _TARGETS.get(goal or "") == info.field_name
-        if wanted and value is None:
-            raise ValueError(f"the goal '{goal}' needs this value")
-        if goal and not wanted and value is not None:
-            raise ValueError(f"the goal '{goal}' does not use this value")
-        return value
+    def is_given(self, name: str) -> bool:
+        """Whether the option `name` differs from its default."""
+        return bool(getattr(self, name) != type(self).model_fields[name].default)
 
-    def windows(self, acquisition: Acquisition) -> list[tuple[float, float]]:
+    def windows(self, acquisition: BaseAcquisition) -> list[Band]:
         """All named windows, in Hz."""
         return _in_hz(self.windows_hz, self.windows_ppm, acquisition)
 
-    def excluded(self, acquisition: Acquisition) -> list[tuple[float, float]]:
+    def excluded(self, acquisition: BaseAcquisition) -> list[Band]:
         """All excluded bands, in Hz."""
         return _in_hz(self.exclude_hz, self.exclude_ppm, acquisition)
 
 
-def _in_hz(hz: Bands, ppm: Bands, acquisition: Acquisition) -> list[tuple[float, float]]:
+class LineWidthOption(BaseOptions):
+    """For the kinds that search for lines of any width."""
+
+    line_width_hz: float | None = Field(default=None, gt=0, le=1e12)
+    """Width of the line that could be hiding. By default, that of the lines found. A line this
+    broad is never taken for baseline."""
+
+
+class EstimatorOption(BaseOptions):
+    """For the kinds that find lines by harmonic inversion."""
+
+    estimator: Literal["hsvd", "lpsvd"] = "hsvd"
+    """The harmonic inversion that proposes lines."""
+
+
+def _in_hz(hz: BandList, ppm: BandList, acquisition: BaseAcquisition) -> list[Band]:
     return [*hz, *((acquisition.hz(low), acquisition.hz(high)) for low, high in ppm)]

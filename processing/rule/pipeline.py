@@ -1,66 +1,105 @@
-"""The stop rule: blocks of transients in, verdicts out."""
+"""The way of a block through the rule: screening, the kind's estimate, checks, the goal and the forecast."""
 
 from collections.abc import Iterable
-from importlib import import_module
-from math import ceil
+from dataclasses import replace
+from functools import partial
+from typing import Generic, TypeVar
 
 import numpy as np
 
-from spinstop.processing.rule.acquisition import Acquisition
-from spinstop.processing.rule.options import Options
-from spinstop.processing.rule.reduction import Basis, Progress, Reduction
-from spinstop.processing.rule.verdict import Forecast, Verdict
-from spinstop.processing.rule.wording import duration
-from spinstop.processing.types import ComplexArray, View
+from spinstop.processing.rule.acquisition import BaseAcquisition
+from spinstop.processing.rule.bands import Bands
+from spinstop.processing.rule.checks import SCAN_CHECKS
+from spinstop.processing.rule.confirmation import Confirmation
+from spinstop.processing.rule.evidence import ErrorBudget
+from spinstop.processing.rule.findings import FailedCheck, Findings
+from spinstop.processing.rule.forecast import block_size, forecast, out_of_reach, still_needed
+from spinstop.processing.rule.goal import GoalContext, Progress
+from spinstop.processing.rule.goals import GOALS
+from spinstop.processing.rule.kind import Estimator, Kind
+from spinstop.processing.rule.options import BaseOptions
+from spinstop.processing.rule.requirements import missing_line, outside_the_windows
+from spinstop.processing.rule.screening import FAILING_STREAK, Screen
+from spinstop.processing.rule.subaverages import fewest_transients
+from spinstop.processing.rule.verdict import BaseVerdict, Forecast, Results
+from spinstop.processing.types import ComplexArray, SettingError, View
 
-# Each kind's reduction, imported when first used.
-_REDUCTIONS = {
-    "fid": "fid.reduction:FidReduction",
-    "cpmg": "cpmg.reduction:CpmgReduction",
-    "hypercomplex": "twod.hypercomplex_reduction:HypercomplexReduction",
-    "vacsy": "twod.vacsy_reduction:VacsyReduction",
-}
-_FAR = 10**12
+# These decide what is in the average or how the error rate is spent, so they hold for a whole run.
+_FIXED_OPTIONS = ("block_size", "align", "reject_spoiled", "false_stop_rate")
+
+_Acquisition = TypeVar("_Acquisition", bound=BaseAcquisition)
+_Options = TypeVar("_Options", bound=BaseOptions)
+_Verdict = TypeVar("_Verdict", bound=BaseVerdict)
 
 
-def block_size(acquisition: Acquisition, options: Options) -> int:
-    """Transients between verdicts: the user's number, rounded up to whole phase cycles."""
-    return ceil(options.block_size / acquisition.phase_cycle) * acquisition.phase_cycle
+class Pipeline(Generic[_Acquisition, _Options, _Verdict]):
+    """All that the kinds of experiment share. `StopRule` gives it the kind and the records to use."""
 
-
-class StopRule:
-    """Pure and deterministic: the worker, `replay` and the benchmarks all get the same verdicts.
-
-    Raises `SettingError` where the options do not suit the acquisition.
-    """
-
-    def __init__(self, acquisition: Acquisition, options: Options, basis: Basis | None = None) -> None:
+    def __init__(
+        self,
+        kind: Kind,
+        estimator: Estimator,
+        acquisition: _Acquisition,
+        options: _Options,
+        verdict_type: type[_Verdict],
+    ) -> None:
         self.acquisition = acquisition
-        self.options = options
         self.block_size = block_size(acquisition, options)
-        module, name = _REDUCTIONS[acquisition.kind].split(":")
-        reduction = getattr(import_module(f"spinstop.processing.{module}"), name)
-        self._reduction: Reduction = reduction(acquisition, options, basis)
-        self._blocks = 0
-        self._transients = 0
+        self._kind, self._estimator, self._verdict_type = kind, estimator, verdict_type
+        self._screen = Screen(options.reject_spoiled, kind.scan_fault)
+        self._checks = [make(acquisition) for make in SCAN_CHECKS]
+        self._confirmation = Confirmation()
+        self._blocks = self._transients = self._averaged = self._analysed = 0
         self._met_at: int | None = None
+        self._configure(options, None)
 
-    def update(self, block: ComplexArray) -> Verdict:
-        """Takes the next `block_size` transients (the last block may be shorter) and judges the run."""
+    def update(self, block: ComplexArray) -> _Verdict:
+        """Takes the next block and judges the run.
+
+        Args:
+            block: `block_size` transients, as [n, *shape]. The last block of a run may be shorter.
+
+        Raises:
+            ValueError: The block is empty, or `Acquisition.fault` refuses a transient. Nothing is changed.
+        """
         self._add(block)
-        return self._judge(only_look=False)
+        return self._judge(is_only_analysis=False)
 
-    def analyse(self, blocks: Iterable[ComplexArray]) -> Verdict:
-        """Takes all blocks and judges once, at the end."""
+    def analyse(self, blocks: Iterable[ComplexArray]) -> _Verdict:
+        """Takes all blocks, each as for `update`, and judges once. That spends the whole false-stop rate."""
         for block in blocks:
             self._add(block)
         if not self._transients:
             raise ValueError("there is no transient to analyse")
-        return self._judge(only_look=True)
+        self._average(np.array(self._screen.release()))
+        return self._judge(is_only_analysis=True)
+
+    def change(self, options: _Options) -> None:
+        """Judges the next blocks under other options, and keeps the average.
+
+        Windows that are drawn after a verdict get no easier threshold than the band that was in view.
+
+        Raises:
+            SettingError: An option cannot change in mid-run, or does not suit. Nothing is changed.
+        """
+        for name in _FIXED_OPTIONS:
+            if getattr(options, name) != getattr(self.options, name):
+                raise SettingError(name, "it cannot change once a run has started")
+        self._configure(options, self._bands if self._transients else None)
+        self._met_at = None
 
     def view(self) -> View:
-        """Arrays that show the latest verdict."""
-        return self._reduction.view()
+        """Arrays that show the latest verdict. Each kind's estimator lists its keys."""
+        return self._estimator.view()
+
+    def _configure(self, options: _Options, seen: Bands | None) -> None:
+        kind = self._kind
+        for name in type(options).model_fields:
+            if not kind.accepts(name) and options.is_given(name):
+                raise SettingError(name, kind.refused.get(name, f"it does not apply to {kind.title} runs"))
+        bands = Bands(self.acquisition, options, kind.frequency_axis(self.acquisition), seen)
+        self._estimator.configure(options, bands)
+        self.options, self._bands = options, bands
 
     def _add(self, block: ComplexArray) -> None:
         if not len(block):
@@ -68,66 +107,88 @@ class StopRule:
         for transient in block:
             if fault := self.acquisition.fault(transient):
                 raise ValueError(f"a transient cannot be used: {fault}")
-        self._reduction.add(np.asarray(block, dtype=np.complex128))
+        self._average(self._screen.keep(np.ascontiguousarray(block, dtype=np.complex128)))
         self._blocks += 1
         self._transients += len(block)
 
-    def _judge(self, only_look: bool) -> Verdict:
-        results, progress = self._reduction.assess(only_look)
-        progress = self._apply_counts(progress)
-        if progress.met and self._met_at is None:
+    def _average(self, scans: ComplexArray) -> None:
+        if not len(scans):
+            return
+        for check in self._checks:
+            check.add(scans)
+        # A cosine of amplitude a is two lines of a / 2, of which only that at +f is listed.
+        self._estimator.add(2 * scans if self.acquisition.real_samples else scans)
+        self._averaged += len(scans)
+
+    def _findings(self, is_only_analysis: bool) -> Findings:
+        if not self._averaged:
+            return Findings(Results(), lacking="no scan could be used yet")
+        before, self._analysed = None if is_only_analysis else self._analysed, self._averaged
+        findings = self._estimator.estimate(ErrorBudget(self.options.false_stop_rate, before, self._averaged))
+        self._confirmation.remember(findings, self._averaged)
+        return findings
+
+    def _judge(self, is_only_analysis: bool) -> _Verdict:
+        options, bands, findings = self.options, self._bands, self._findings(is_only_analysis)
+        sound = self._transients - self._screen.rejected
+        missing = missing_line(findings, bands, options.min_lines)
+        unconfirmed = partial(self._confirmation.lack, findings, bands, options.min_lines, is_only_analysis)
+        context = GoalContext(findings, options, bands, sound, missing, unconfirmed)
+        checks = [*self._screen.failed(), *filter(None, (each.failed() for each in self._checks))]
+        checks += findings.checks
+        all_unusable = is_only_analysis and not sound
+        failure = self._screen.failure(
+            min(self._transients, FAILING_STREAK) if all_unusable else FAILING_STREAK
+        )
+        progress = self._progress(context, checks, is_only_analysis)
+        met = progress.met and not failure
+        if met and self._met_at is None:
             self._met_at = self._transients
-        forecast = self._forecast(progress)
-        warnings = results.warnings
-        if forecast.out_of_reach and not only_look:
-            total = self._transients + forecast.transients
-            warnings += (f"The goal looks out of reach: it needs {_about(forecast)} {total:,} transients.",)
-        return Verdict(
-            **{**dict(results), "warnings": warnings},
+        needed = forecast(progress, self._transients, sound, self.acquisition, options)
+        warnings = [*(check.sentence for check in checks), *findings.remarks]
+        if needed.out_of_reach and not is_only_analysis and not failure:
+            warnings.append(out_of_reach(needed, self._transients))
+        results = dict(findings.results)
+        if missing and missing.evidence is not None:
+            results["evidence"] = missing.evidence
+        sentences = self._sentence(progress, needed, failure), outside_the_windows(findings, bands)
+        return self._verdict_type(
+            **results,
             block=self._blocks,
             transients=self._transients,
-            goal_met=progress.met,
+            rejected=self._screen.rejected,
+            failed_checks=tuple(check.code for check in checks),
+            warnings=tuple(warnings),
+            goal_met=met,
             goal_met_at=self._met_at,
-            stop=progress.met and not self.options.advice_only,
-            sentence=self._sentence(progress, forecast),
-            forecast=forecast,
+            finding=progress.finding if met else None,
+            failure=failure,
+            stop=bool(failure) or (met and not options.advice_only),
+            sentence=" ".join(filter(None, sentences)),
+            forecast=needed,
         )
 
-    def _apply_counts(self, progress: Progress) -> Progress:
-        have, count, least = self._transients, self.options.count, self.options.min_transients
-        if count is not None:
-            progress = Progress(have >= count, f"{have:,} of {count:,} transients are in", count / have)
-        if have < least and (progress.met or progress.growth * have < least):
-            why = f"{progress.why}, and at least {least:,} transients were asked for"
-            return Progress(False, why, least / have, progress.at_least)
+    def _progress(self, context: GoalContext, checks: list[FailedCheck], is_only_analysis: bool) -> Progress:
+        """The goal's own progress, unless a failed check or too few transients hold it back."""
+        goal, have = GOALS[self.options.goal], max(context.transients, 1)
+        progress = goal.judge(context, self.options.target_of(goal.name))
+        fewest, asked = fewest_transients(self.acquisition), self.options.min_transients
+        if progress.met and goal.rests_on_analysis:
+            if withholding := [check.cause for check in checks if check.withholds_goal]:
+                return Progress(False, f"{progress.why}, but {withholding[0]}", 2.0, at_least=True)
+            if self._averaged < fewest and not is_only_analysis:
+                why = f"{progress.why}, but the noise cannot be measured from fewer than {fewest} transients"
+                progress = Progress(False, why, fewest / have)
+        if have < asked and (progress.met or progress.growth * have < asked):
+            why = f"{progress.why}, and at least {asked:,} transients were asked for"
+            return replace(progress, met=False, why=why, growth=asked / have)
         return progress
 
-    def _forecast(self, progress: Progress) -> Forecast:
-        pace = self.acquisition.repetition_s
-        more = 0
-        if not progress.met:
-            wanted = min(progress.growth * self._transients, _FAR) - self._transients
-            more = max(1, ceil(round(wanted, 6) / self.block_size)) * self.block_size
-        total = self._transients + more
-        most, limit = self.options.max_transients, self.options.time_limit_s
-        too_many = most is not None and total >= most + self.block_size
-        too_long = limit is not None and pace is not None and total * pace > limit
-        return Forecast(
-            transients=more,
-            time_s=None if pace is None else more * pace,
-            at_least=progress.at_least and not progress.met,
-            out_of_reach=not progress.met and (too_many or too_long),
-        )
-
-    def _sentence(self, progress: Progress, forecast: Forecast) -> str:
+    def _sentence(self, progress: Progress, needed: Forecast, failure: str | None) -> str:
+        if failure:
+            return f"Stop: the run has failed. {failure}"
         if self.options.advice_only and self._met_at is not None:
             return f"Would have stopped at {self._met_at:,} transients; now {progress.why}."
         if progress.met:
-            return f"Stop: {progress.why}."
-        time = f" ({duration(forecast.time_s)})" if forecast.time_s else ""
-        need = f"{_about(forecast).capitalize()} {forecast.transients:,} more transients{time}"
-        return f"Go on: {progress.why}. {need} are needed."
-
-
-def _about(forecast: Forecast) -> str:
-    return "at least" if forecast.at_least else "about"
+            return f"Stop: {progress.why}. {progress.note}".rstrip()
+        return f"Go on: {progress.why}. {still_needed(needed, self.acquisition)}"

@@ -1,21 +1,21 @@
 """What the analysis says after a block."""
 
-from spinstop.processing.cpmg.models import CpmgResults
+from typing import Literal
+
 from spinstop.processing.linalg.line import Line
-from spinstop.processing.twod.models import TwoDResults
 from spinstop.processing.types import Model
 
 
-class Results(CpmgResults, TwoDResults):
-    """What has been measured so far, whatever the goal."""
+class Results(Model):
+    """What has been measured so far, whatever the goal. A kind of experiment adds its own in a subclass."""
 
     snr: float = 0.0
     """Tallest point of the averaged, undenoised spectrum over the noise's standard deviation."""
     lines: tuple[Line, ...] = ()
     evidence: float = 0.0
-    """−ln of the chance that noise gives what the goal is waiting for, at one place and one look."""
+    """−ln of the chance that noise gives what the goal is waiting for, at one place and in one analysis."""
     evidence_threshold: float = 0.0
-    """The evidence needed at this look to hold the run's false-stop rate."""
+    """The evidence needed at this block to hold the run's false-stop rate."""
     hidden_amplitude: float | None = None
     """A line weaker than this could still be hiding; a stronger one would have been seen."""
     hidden_width_hz: float | None = None
@@ -28,9 +28,6 @@ class Results(CpmgResults, TwoDResults):
     """The frequency correction of the latest scan."""
     drift_deg: float = 0.0
     """The phase correction of the latest scan."""
-    rejected: int = 0
-    """Spoiled scans left out of the average. They count in `transients` and stay in the store."""
-    warnings: tuple[str, ...] = ()
 
 
 class Forecast(Model):
@@ -44,17 +41,27 @@ class Forecast(Model):
     """The run's limit on transients or time comes first."""
 
 
-class Verdict(Results):
+class BaseVerdict(Results):
     """The answer after one block."""
 
     block: int = 0
     """Counted from 1."""
     transients: int = 0
+    rejected: int = 0
+    """Unusable scans left out of the average. They count in `transients` and stay in the store."""
+    failed_checks: tuple[str, ...] = ()
+    """A short stable code for each assumption that the data contradict."""
+    warnings: tuple[str, ...] = ()
+    """A sentence for each failed check, in the same order, and then any other remarks."""
     goal_met: bool = False
+    finding: Literal["present", "absent"] | None = None
+    """The answer to the goal `absence`, once it is met."""
+    failure: str | None = None
+    """Why the run cannot go on. The result is that of the sound scans."""
     goal_met_at: int | None = None
     """The transients at which the goal was first met."""
     stop: bool = False
-    """Acquisition should end: the goal is met, and more than advice was asked for."""
+    """Acquisition should end: the goal is met and more than advice was asked for, or there is a `failure`."""
     sentence: str = ""
     """Why the run goes on or stops."""
     forecast: Forecast | None = None

@@ -1,14 +1,13 @@
 """The average of the passes, and what their scatter says of its noise."""
 
 from dataclasses import dataclass
-from itertools import count
-from math import gcd, log, prod
+from math import log
 
 import numpy as np
 from scipy import fft, ndimage, special
 
 from spinstop.processing.linalg.hankel import magnitudes
-from spinstop.processing.rule.acquisition import Acquisition
+from spinstop.processing.rule.subaverages import SubAverages, widened
 from spinstop.processing.types import ComplexArray, RealArray
 
 _ROUNDING = 1e-6
@@ -49,45 +48,24 @@ class Snapshot:
     def error(self, shares: RealArray) -> float:
         """The standard error of a real linear measure, from each row's share in it, [groups, rows]."""
         pooled, own = np.sum(shares**2), np.sum(shares.sum(axis=1) ** 2)
-        disagree = self.measured and own > pooled * special.chdtri(self.freedom, 0.01) / self.freedom
-        return float(np.sqrt(own if disagree else pooled))
+        return float(np.sqrt(widened(pooled, own, self.freedom) if self.measured else pooled))
 
 
-class PassAverage:
-    """Deals the passes out to a few groups, so that memory does not grow with the run.
+def take_snapshot(average: SubAverages, noise_factor: float = 1.0, sharp_row: int | None = None) -> Snapshot:
+    """The average as it stands, scaled so that single precision can hold it.
 
-    The number of groups shares no factor with the phase cycle, so each group runs through all its steps.
-    `sharp_row` is the one row whose spectrum is mostly empty, where the others are not.
+    Args:
+        average: Holds at least one pass.
+        noise_factor: Multiplies every variance that is measured from the passes' scatter.
+        sharp_row: The one row whose spectrum is mostly empty, where the others are not.
     """
-
-    def __init__(self, acquisition: Acquisition, sharp_row: int | None = None) -> None:
-        self._sharp_row = sharp_row
-        least = 11 if prod(acquisition.shape) <= 1 << 20 else 5
-        groups = next(n for n in count(least) if gcd(n, acquisition.phase_cycle) == 1)
-        self._sums = np.zeros((groups, *acquisition.shape), complex)
-        self._counts = np.zeros(groups)
-        self.count = 0
-
-    def add(self, block: ComplexArray) -> None:
-        for transient in block:
-            group = self.count % len(self._sums)
-            self._sums[group] += transient
-            self._counts[group] += 1
-            self.count += 1
-
-    def snapshot(self) -> Snapshot:
-        sums, counts = self._sums[: self.count], self._counts[: self.count]
-        mean = sums.sum(axis=0) / self.count
-        scale = float(magnitudes(sums.ravel() if not mean.any() else mean.ravel())[0])
-        deviations = np.empty(sums.shape, np.complex64)
-        share = self.count * max(len(sums) - 1, 1)
-        for deviation, total, passes in zip(deviations, sums, counts, strict=True):
-            deviation[:] = (total / passes - mean) / scale * np.sqrt(passes / share)
-        mean /= scale
-        measured = bool(np.abs(deviations).max() > _ROUNDING)
-        return Snapshot(
-            mean, deviations if measured else _stand_in_noise(mean, self._sharp_row), scale, measured
-        )
+    mean, exact = average.mean(), average.deviations()
+    scale = float(magnitudes(mean.ravel() if mean.any() else exact.ravel())[0])
+    mean /= scale
+    exact *= np.sqrt(noise_factor) / scale
+    deviations = exact.astype(np.complex64)
+    measured = bool(np.abs(deviations).max() > _ROUNDING)
+    return Snapshot(mean, deviations if measured else _stand_in_noise(mean, sharp_row), scale, measured)
 
 
 def _stand_in_noise(mean: ComplexArray, sharp_row: int | None) -> ComplexArray:

@@ -5,11 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from spinstop.processing.linalg.exponentials import duals, overlap
-from spinstop.processing.rule.acquisition import Acquisition
 from spinstop.processing.twod.average import Snapshot
 from spinstop.processing.twod.hypercomplex import Model, series, whitened_series
 from spinstop.processing.twod.lines import WORTH_FITTING, apart, decay_rates, in_hz, settle
-from spinstop.processing.twod.models import Peak
+from spinstop.processing.twod.models import HypercomplexAcquisition, Peak
 from spinstop.processing.twod.peaks import f1_distance_hz, f1_point_hz, t1_dwell_s
 from spinstop.processing.types import ComplexArray, RealArray
 
@@ -42,7 +41,7 @@ def exchange_exponent(volumes: RealArray) -> float:
 
 
 def exchange_rate(
-    snapshot: Snapshot, model: Model, peaks: Sequence[Peak], acquisition: Acquisition, axial: bool
+    snapshot: Snapshot, model: Model, peaks: Sequence[Peak], acquisition: HypercomplexAcquisition, axial: bool
 ) -> tuple[float, float]:
     """The rate per second and its standard error. Raises NoRateError where the peaks do not give one.
 
@@ -79,7 +78,7 @@ def exchange_rate(
 
 
 def _auto_peaks(
-    model: Model, peaks: Sequence[Peak], acquisition: Acquisition
+    model: Model, peaks: Sequence[Peak], acquisition: HypercomplexAcquisition
 ) -> tuple[list[int], ComplexArray]:
     """The lines that exchange, and the poles along t1 of their peaks on the diagonal."""
     dwell_s, point_hz = t1_dwell_s(acquisition), f1_point_hz(acquisition)

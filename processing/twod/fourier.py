@@ -3,14 +3,15 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import fft
 
 from spinstop.processing.linalg.exponentials import decaying, fit_amplitudes, powers
 from spinstop.processing.linalg.gap import noise_threshold
 from spinstop.processing.linalg.prediction import joint_prediction_poles
-from spinstop.processing.rule.acquisition import Acquisition
 from spinstop.processing.twod.average import Snapshot
 from spinstop.processing.twod.hypercomplex import paired
+from spinstop.processing.twod.models import HypercomplexAcquisition
 from spinstop.processing.twod.peaks import t1_dwell_s
 from spinstop.processing.types import ComplexArray, RealArray
 
@@ -61,7 +62,7 @@ class Transform:
     """The average's spectrum along t2, ready for t1. Both constant phases are found from the tall peaks."""
 
     def __init__(
-        self, snapshot: Snapshot, acquisition: Acquisition, sizes: tuple[int, int], tapered: bool
+        self, snapshot: Snapshot, acquisition: HypercomplexAcquisition, sizes: tuple[int, int], tapered: bool
     ) -> None:
         increments, _, points = acquisition.shape
         self.t1 = Axis(increments, sizes[0], acquisition.t1_dead_time_s / t1_dwell_s(acquisition), tapered)
@@ -76,11 +77,19 @@ class Transform:
         sizes_of = np.abs(both).sum(axis=0) / np.sqrt(2)
         self.noise = self.noise_at(increments)
         """The standard deviation of `plain` at each F2."""
-        column = int(np.argmax(sizes_of.max(axis=1)))
-        self.snr = float(sizes_of[column].max() / 2 / self.noise[column])
+        self._heights = sizes_of.max(axis=1) / 2
         self._turns = phase_turns(both[:, sizes_of >= 0.1 * sizes_of.max()])
         self.plain = self._real(both)
         """[F1, F2], zero-filled."""
+
+    def snr(self, columns: NDArray[np.bool_], absorption: bool = False) -> float:
+        """The tallest point in these columns along F2, over the noise there.
+
+        It is taken from the magnitude or, to keep out the far tails of other lines, from the `absorption`.
+        """
+        heights = (np.abs(self.plain).max(axis=0) if absorption else self._heights) * columns
+        tallest = int(np.argmax(heights))
+        return float(heights[tallest] / self.noise[tallest])
 
     def noise_at(self, increments: int) -> RealArray:
         """The standard deviation at each F2 that the measured increments leave in `extended`."""

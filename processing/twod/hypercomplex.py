@@ -21,7 +21,7 @@ from spinstop.processing.twod.lines import (
     settle,
     shared_lines,
 )
-from spinstop.processing.twod.models import MAX_RANK, TwoDOptions
+from spinstop.processing.twod.models import MAX_RANK, HypercomplexOptions
 from spinstop.processing.twod.search import Comb, Sighting, combs
 from spinstop.processing.types import ComplexArray, RealArray
 
@@ -88,7 +88,7 @@ class Model:
         return np.moveaxis(unpaired(pairs), 0, -1) @ powers(self.t2, np.arange(points))
 
 
-def shared_model(look: Look, options: TwoDOptions, most: int = MAX_RANK) -> Model:
+def shared_model(look: Look, options: HypercomplexOptions, most: int = MAX_RANK) -> Model:
     """One LPSVD along t2, least squares on every row, and one LPSVD along t1 for each of the n lines.
 
     Raises CrowdedError if either dimension shows more than `most` lines.
@@ -114,7 +114,7 @@ def whitened_series(snapshot: Snapshot, t2: ComplexArray) -> ComplexArray:
     return series(snapshot.mean, filters).swapaxes(0, 1) / np.sqrt(variance + 1e-24)[:, None, None]
 
 
-def polish(snapshot: Snapshot, model: Model, options: TwoDOptions) -> Model:
+def polish(snapshot: Snapshot, model: Model, options: HypercomplexOptions) -> Model:
     """Least squares on the raw average, along t1, t2 and t1 again. Poles that fit only noise are dropped."""
     t1 = _polish_t1(snapshot, model, options)
     if not sum(map(len, t1)):
@@ -128,7 +128,7 @@ def polish(snapshot: Snapshot, model: Model, options: TwoDOptions) -> Model:
     return Model(t2, _polish_t1(snapshot, Model(t2, t1), options))
 
 
-def _polish_t1(snapshot: Snapshot, model: Model, options: TwoDOptions) -> list[ComplexArray]:
+def _polish_t1(snapshot: Snapshot, model: Model, options: HypercomplexOptions) -> list[ComplexArray]:
     polished = []
     for pair, start in zip(whitened_series(snapshot, model.t2), model.t1, strict=True):
         poles = settle(pair, start, merge=not options.t1_rank)
@@ -150,7 +150,7 @@ def _merged(pair: ComplexArray) -> ComplexArray:
     return heights.conj() @ pair / (np.linalg.norm(heights) + 1e-300)
 
 
-def _complete(look: Look, model: Model, options: TwoDOptions) -> Model:
+def _complete(look: Look, model: Model, options: HypercomplexOptions) -> Model:
     """Adds the peaks that the search still sees. Near the noise it is more sensitive than LPSVD."""
     mean = look.snapshot.mean
     for _ in range(_MOST_ADDITIONS if len(model.t2) else 0):

@@ -5,7 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from spinstop.processing.linalg.exponentials import decaying, fit_amplitudes, overlap, rates_of, refine_poles
+from spinstop.processing.linalg.exponentials import (
+    decaying,
+    fit_amplitudes,
+    overlap,
+    powers,
+    rates_of,
+    refine_poles,
+)
 from spinstop.processing.linalg.prediction import gap_rank, lpsvd_fit
 from spinstop.processing.twod.average import Snapshot
 from spinstop.processing.twod.models import MAX_RANK
@@ -29,6 +36,8 @@ class Look:
     search: Search
     best: Sighting
     threshold: float
+    outside_threshold: float
+    """The evidence that a line needs outside the windows, where noise has more places to make one."""
 
     @property
     def detected(self) -> bool:
@@ -90,6 +99,13 @@ def settle(signals: ComplexArray, poles: ComplexArray, merge: bool = True) -> Co
         pair = np.array(np.unravel_index(np.argmax(likeness), likeness.shape))
         poles = np.append(np.delete(poles, pair), poles[pair].mean())
     return poles
+
+
+def without_lines(data: ComplexArray, poles: ComplexArray, unwanted: NDArray[np.bool_]) -> ComplexArray:
+    """The rows [..., points] less their `unwanted` lines, after all `poles` have been fitted to each."""
+    rows = data.reshape(-1, data.shape[-1])
+    amplitudes = fit_amplitudes(rows, poles).amplitudes[:, unwanted]
+    return data - (amplitudes @ powers(poles[unwanted], np.arange(rows.shape[1]))).reshape(data.shape)
 
 
 def apart(first: ComplexArray, second: ComplexArray) -> RealArray:

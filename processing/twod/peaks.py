@@ -8,11 +8,10 @@ from numpy.typing import NDArray
 
 from spinstop.processing.linalg.exponentials import duals, rate_penalty
 from spinstop.processing.linalg.reconstruction import absorption_lines
-from spinstop.processing.rule.acquisition import Acquisition
 from spinstop.processing.twod.average import Snapshot
 from spinstop.processing.twod.hypercomplex import Model, series
 from spinstop.processing.twod.lines import growth, in_hz
-from spinstop.processing.twod.models import Peak
+from spinstop.processing.twod.models import HypercomplexAcquisition, Peak
 from spinstop.processing.twod.search import evidence_of
 from spinstop.processing.types import ComplexArray, RealArray
 
@@ -46,7 +45,7 @@ def filter_outputs(snapshot: Snapshot, t2: ComplexArray, t1: list[ComplexArray])
         yield Outputs(amplitudes, variance, evidence_of(ratio, freedom, halves=2))
 
 
-def candidates(snapshot: Snapshot, model: Model, acquisition: Acquisition) -> list[Candidate]:
+def candidates(snapshot: Snapshot, model: Model, acquisition: HypercomplexAcquisition) -> list[Candidate]:
     """Every peak of the model, with both phases zeroed and traced back through both dead times.
 
     The volume's error includes those of both widths. That along t2 is shared by the peaks of a line.
@@ -76,27 +75,29 @@ def candidates(snapshot: Snapshot, model: Model, acquisition: Acquisition) -> li
     return found
 
 
-def t1_dwell_s(acquisition: Acquisition) -> float:
+def t1_dwell_s(acquisition: HypercomplexAcquisition) -> float:
     assert acquisition.t1_dwell_s is not None
     return acquisition.t1_dwell_s
 
 
-def f1_point_hz(acquisition: Acquisition) -> float:
+def f1_point_hz(acquisition: HypercomplexAcquisition) -> float:
     """The resolution along F1."""
     return 1 / (acquisition.shape[0] * t1_dwell_s(acquisition))
 
 
-def f1_distance_hz(first_hz: float, second_hz: float, acquisition: Acquisition) -> float:
+def f1_distance_hz(first_hz: float, second_hz: float, acquisition: HypercomplexAcquisition) -> float:
     """How far apart two frequencies appear along F1, where they fold."""
     span_hz = 1 / t1_dwell_s(acquisition)
     return abs((first_hz - second_hz + span_hz / 2) % span_hz - span_hz / 2)
 
 
-def near_axis(peak: Peak, acquisition: Acquisition) -> bool:
+def near_axis(peak: Peak, acquisition: HypercomplexAcquisition) -> bool:
     return abs(peak.f1_hz) < f1_point_hz(acquisition) / 2
 
 
-def is_axial(peak: Peak, peaks: list[Peak], reject_hz: float | None, acquisition: Acquisition) -> bool:
+def is_axial(
+    peak: Peak, peaks: list[Peak], reject_hz: float | None, acquisition: HypercomplexAcquisition
+) -> bool:
     """Whether the narrow reject filter takes this peak.
 
     With no width given it takes half a point, but spares a peak that is as broad as a line on resonance.
@@ -110,7 +111,7 @@ def is_axial(peak: Peak, peaks: list[Peak], reject_hz: float | None, acquisition
     )
 
 
-def is_mirrored(peaks: list[Peak], acquisition: Acquisition) -> bool:
+def is_mirrored(peaks: list[Peak], acquisition: HypercomplexAcquisition) -> bool:
     """Whether each of the largest peaks has a twin of about its size at −F1. They come largest first."""
     point1_hz = f1_point_hz(acquisition)
     point2_hz = 1 / (acquisition.points * acquisition.dwell_s)
@@ -126,7 +127,9 @@ def is_mirrored(peaks: list[Peak], acquisition: Acquisition) -> bool:
     )
 
 
-def draw(peaks: tuple[Peak, ...], sizes: tuple[int, int], acquisition: Acquisition) -> NDArray[np.float32]:
+def draw(
+    peaks: tuple[Peak, ...], sizes: tuple[int, int], acquisition: HypercomplexAcquisition
+) -> NDArray[np.float32]:
     """Σ volume · absorption(F1) · absorption(F2), on the scale of an FFT."""
     table = np.array([[p.f1_hz, p.width1_hz, p.f2_hz, p.width2_hz, p.volume] for p in peaks]).reshape(-1, 5).T
     along1, along2 = (

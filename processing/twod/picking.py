@@ -7,10 +7,9 @@ import numpy as np
 from scipy import ndimage
 from scipy.signal import peak_widths
 
-from spinstop.processing.rule.acquisition import Acquisition
 from spinstop.processing.twod.average import Snapshot
 from spinstop.processing.twod.fourier import Transform
-from spinstop.processing.twod.models import MAX_PEAKS, Peak
+from spinstop.processing.twod.models import MAX_PEAKS, HypercomplexAcquisition, Peak
 from spinstop.processing.twod.peaks import Candidate, filter_outputs, t1_dwell_s
 from spinstop.processing.types import RealArray
 
@@ -22,7 +21,11 @@ _RANGE = 1e-4
 
 
 def pick(
-    snapshot: Snapshot, transform: Transform, spectrum: RealArray, noise: RealArray, acquisition: Acquisition
+    snapshot: Snapshot,
+    transform: Transform,
+    spectrum: RealArray,
+    noise: RealArray,
+    acquisition: HypercomplexAcquisition,
 ) -> list[Candidate]:
     """The tallest extremes of the spectrum, each summed over the rectangle out to its nearest valleys.
 

@@ -11,7 +11,7 @@ from spinstop.processing.linalg.prediction import lpsvd_fit
 from spinstop.processing.linalg.reconstruction import absorption_lines
 from spinstop.processing.twod.hypercomplex import Model
 from spinstop.processing.twod.lines import WORTH_FITTING, apart, decay_rates
-from spinstop.processing.twod.models import MAX_RANK, TwoDOptions
+from spinstop.processing.twod.models import MAX_RANK, HypercomplexOptions
 from spinstop.processing.types import ComplexArray
 
 
@@ -23,7 +23,7 @@ class _Components(NamedTuple):
     amplitudes: ComplexArray
 
 
-def row_model(data: ComplexArray, options: TwoDOptions) -> Model:
+def row_model(data: ComplexArray, options: HypercomplexOptions) -> Model:
     """LPSVD of each FID gives its absorption spectrum, and LPSVD of each column of those gives the peaks.
 
     A line keeps its sign against the phase that it has in all rows: zeroing the phases row by row would

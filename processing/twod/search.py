@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft
+from scipy import fft, special
 
 from spinstop.processing.twod.average import Snapshot
 from spinstop.processing.types import ComplexArray, RealArray
@@ -135,16 +135,17 @@ class Search:
     def strongest(self, data: ComplexArray, mask: Mask | None = None) -> Sighting:
         return max(self._sightings(data.astype(np.complex64), mask), key=lambda seen: seen.evidence)
 
-    def limit(self, rate1: float, rate2: float, level: float, mask: Mask) -> float:
-        """The amplitude at which a line of these rates reaches `level` 19 times in 20."""
-        limits = []
+    def limit(self, rate1: float, rate2: float, level: float, mask: Mask, miss_rate: float) -> float:
+        """The amplitude at which a line of these rates falls short of `level` with chance `miss_rate`."""
+        # The noise along the signal has 1/√2 of the whole standard deviation, which is itself 12 % uncertain.
+        limits, margin = [], -1.12 * special.ndtri(miss_rate) / np.sqrt(2)
         for noise in (noise for row in self._noise for noise in row):
             counted = mask(noise.comb.omega, noise.comb.rate)
             if counted.any():
                 freedom = float(noise.freedom.max())
                 ratio = freedom * np.expm1(min((level + np.log1p(2 * level)) / freedom, 50))
                 gain = noise.comb.gain(rate2) * noise.row_filter.gain(rate1)
-                limits.append((np.sqrt(1.1 * ratio) + 1.3) * np.sqrt(noise.pooled[counted].max()) / gain)
+                limits.append((np.sqrt(1.1 * ratio) + margin) * np.sqrt(noise.pooled[counted].max()) / gain)
         return float(min(limits))
 
     def _sightings(self, data: ComplexArray, mask: Mask | None) -> Iterator[Sighting]:

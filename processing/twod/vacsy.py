@@ -14,9 +14,9 @@ from scipy.interpolate import BSpline, make_interp_spline
 from spinstop.processing.linalg.exponentials import duals, fit_amplitudes, powers, rates_of
 from spinstop.processing.linalg.prediction import gap_rank, lpsvd_fit
 from spinstop.processing.linalg.reconstruction import absorption_lines
-from spinstop.processing.rule.acquisition import Acquisition
 from spinstop.processing.twod.average import Snapshot
 from spinstop.processing.twod.lines import WORTH_FITTING, decay_rates, growth
+from spinstop.processing.twod.models import VacsyAcquisition
 from spinstop.processing.types import ComplexArray, RealArray, SettingError
 
 MIN_ANGLES = 5
@@ -28,7 +28,7 @@ _SEEN_IN_SLICE = 2.0
 class Grid:
     """Slices at even steps of τ, interpolated across the angles by splines of the fifth degree."""
 
-    def __init__(self, acquisition: Acquisition, slices: int | None) -> None:
+    def __init__(self, acquisition: VacsyAcquisition, slices: int | None) -> None:
         self.scaling = _scaling(acquisition)
         self.magic_row = int(np.argmin(np.abs(self.scaling)))
         self.points = acquisition.points
@@ -202,7 +202,7 @@ def _energy(filters: ComplexArray) -> RealArray:
     return np.sum(np.abs(filters) ** 2, axis=0)
 
 
-def _scaling(acquisition: Acquisition) -> RealArray:
+def _scaling(acquisition: VacsyAcquisition) -> RealArray:
     """P2(cos β) of each row. Raises SettingError if the angles cannot span the plane."""
     scaling = (3 * np.cos(np.radians(acquisition.angles_deg or ())) ** 2 - 1) / 2
     if len(scaling) < MIN_ANGLES:

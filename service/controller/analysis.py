@@ -8,7 +8,7 @@ from contextlib import suppress
 from math import prod
 
 from spinstop.processing import Acquisition, StopRule, Verdict
-from spinstop.processing.rule.pipeline import block_size
+from spinstop.processing.rule.forecast import block_size
 from spinstop.processing.types import SettingError
 from spinstop.service.controller.record import LiveRecord
 from spinstop.service.controller.services import Services

@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from spinstop.processing import Verdict
-from spinstop.processing.rule.pipeline import block_size
+from spinstop.processing.rule.forecast import block_size
 from spinstop.service.controller.services import Services
 from spinstop.service.controller.states import TRANSITIONS, Step
 from spinstop.service.models import EventType, Reason, Run

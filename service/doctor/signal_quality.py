@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft, signal
 
 from spinstop.processing import Acquisition
-from spinstop.processing.rule.screening import count_clipped
+from spinstop.processing.rule.checks.clipping import count_clipped
 from spinstop.processing.types import ComplexArray
 
 _STRONG = 30.0  # A line's power over that of the noise beside it.

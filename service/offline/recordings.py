@@ -162,6 +162,8 @@ def _limit(recording: Recording, options: Options, given: Mapping[str, Any]) -> 
 
 
 def _result(verdict: Verdict, reason: Reason, feed: _Feed, recording: Recording) -> Result:
+    if verdict.rejected == verdict.transients:
+        raise FormatError(f"none of its scans can be used. {verdict.failure or ' '.join(verdict.warnings)}")
     fields = {**dict(verdict), "warnings": (*verdict.warnings, *recording.notes)}
     if not recording.has_field:
         if verdict.compounds:

@@ -11,7 +11,7 @@ import zmq
 from threadpoolctl import threadpool_limits
 
 # Loaded now, so that no first block waits for it and the thread limit reaches scipy's own BLAS.
-import spinstop.processing.fid.reduction  # noqa: F401
+import spinstop.processing.fid.estimator  # noqa: F401
 from spinstop.service.worker import protocol
 from spinstop.service.worker.keys import WorkerKeys
 from spinstop.service.worker.protocol import Block, Close, Hello, Message, Open, Signal

@@ -176,7 +176,7 @@ def test_d2o_needs_a_reference():
 def test_clipping_is_reported():
     scans = Bottle(WHISKY, PAPER, 0, 0.01).block()
     clipped = scans.real.clip(-0.5, 0.5) + 1j * scans.imag.clip(-0.5, 0.5)
-    assert any("clipped 8 scans" in warning for warning in analyse(clipped).warnings)
+    assert any("clipped in 8 of the scans" in warning for warning in analyse(clipped).warnings)
 
 
 @pytest.mark.parametrize(

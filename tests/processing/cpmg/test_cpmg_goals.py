@@ -39,7 +39,7 @@ def test_a_named_compound_that_is_absent_holds_the_run():
 @pytest.mark.parametrize("estimator", ["hsvd", "lpsvd"])
 def test_the_gap_opens_on_modulation_and_is_confirmed(estimator):
     first, last = run(WINE, noise=0.005, estimator=estimator)
-    assert "confirmation" in first.sentence and last.stop
+    assert "has yet to hold" in first.sentence and last.stop
     assert any(line.frequency_hz == pytest.approx(4.4, abs=0.15) for line in last.lines)
 
 
@@ -59,14 +59,19 @@ def test_the_ripple_of_water_on_a_narrow_line_is_no_compound():
 
 def test_windows_and_excluded_bands_act_on_the_j_spectrum():
     assert run(WINE, noise=0.005, blocks=2, windows_hz=[(-5, -4)])[-1].stop
-    last = run(WINE, noise=0.005, blocks=2, windows_hz=[(4, 5)], exclude_hz=[(3.5, 5.5)])[-1]
-    assert not last.stop and "no line from 4 to 5 Hz" in last.sentence
+    last = run(WINE, noise=0.005, blocks=2, windows_hz=[(4, 5)], exclude_hz=[(3.5, 4.99)])[-1]
+    assert not last.stop and "no line yet from 4 to 5 Hz" in last.sentence
 
 
 def test_absence_ends_when_the_compound_is_ruled_out_or_seen():
     first, *_, last = run({}, absent_amplitude=0.02, compounds=["ethanol"])
     assert last.stop and first.hidden_amplitude > 0.02 >= last.hidden_amplitude
-    assert "not free of ethanol" in run(WINE, absent_amplitude=1e-4, compounds=["ethanol"])[-1].sentence
+    assert run(WINE, absent_amplitude=1e-4, compounds=["ethanol"])[-1].finding == "present"
+
+
+def test_the_signal_to_noise_ratio_leaves_out_excluded_bands():
+    whole, sides = (run(WINE, blocks=1, exclude_hz=bands)[0].snr for bands in ([], [(-1, 1)]))
+    assert 5 < sides < whole / 20
 
 
 def test_snr_and_count():

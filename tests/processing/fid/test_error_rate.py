@@ -7,7 +7,7 @@ import pytest
 from scipy.fft import fft
 from scipy.stats import binom
 
-from spinstop.processing.fid.bank import bank_for
+from spinstop.processing.fid.filter_bank import bank_for
 from spinstop.simulator.fid import FidSample
 from support.runs import acquisition, analyse, noise, replay, scans, signal
 

@@ -11,7 +11,7 @@ def test_the_gap_must_hold_for_one_more_block():
     first, second = verdicts(scans([SOLVENT], 0, 64))
     assert "has yet to hold" in first.sentence
     assert second.stop
-    assert second.sentence == "Stop: 1 line was found behind an open gap, at a false-stop rate of 1 %."
+    assert second.sentence == "Stop: found 1 line, at -200 Hz. Noise alone does that in under 1 % of runs."
 
 
 def test_a_spectrum_that_is_still_changing_does_not_stop_the_run():

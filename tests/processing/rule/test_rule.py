@@ -102,5 +102,5 @@ def test_any_finite_input_gives_a_verdict_and_a_finite_view(points, content, sca
 
 @pytest.mark.parametrize("foreign", [{"compounds": ["ethanol"]}, {"t1_rank": 3}])
 def test_an_option_of_another_kind_is_refused_by_name(foreign):
-    with pytest.raises(SettingError, match=f"{next(iter(foreign))}.*this is an FID"):
+    with pytest.raises(SettingError, match=f"{next(iter(foreign))}.*does not apply to FID runs"):
         StopRule(acquisition(), Options(**foreign))

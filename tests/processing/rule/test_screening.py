@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
-from spinstop.processing.rule.screening import Screen, count_clipped
-from support.runs import acquisition, analyse, noise, scans
+from spinstop.processing.rule.checks.clipping import count_clipped
+from spinstop.processing.rule.screening import Screen
+from support.runs import acquisition, analyse, noise, replay, scans
 
 LINE = [(100, 8, 1.0)]
 
@@ -14,17 +15,19 @@ def test_loud_and_dead_scans_are_rejected_and_no_others():
     block[41, 100] = 300
     screen = Screen()
     kept = np.concatenate([screen.keep(block[start : start + 8]) for start in range(0, 64, 8)])
-    assert np.flatnonzero(~kept).tolist() == [5, 20, 41]
+    assert np.array_equal(kept, np.delete(block, [5, 20, 41], axis=0))
     assert screen.rejected == 3
 
 
-def test_a_lasting_change_of_gain_becomes_the_new_normal():
-    screen = Screen()
-    for seed in range(10):
-        screen.keep(noise(seed, 8))
-    kept = [screen.keep(10 * noise(seed, 8)).all() for seed in range(10, 20)]
-    assert not kept[0]
-    assert all(kept[5:])
+@pytest.mark.parametrize("gain", [0, 0.1, 0.5, 2, 10])
+def test_a_lasting_change_of_gain_never_becomes_normal_and_fails_the_run(gain):
+    sound = scans([(100, 8, 0.1)], 0, 24)
+    verdict = replay(np.concatenate([sound, gain * scans([(100, 8, 0.1)], 1, 200)]), absent_amplitude=0.01)
+    assert (verdict.stop, verdict.goal_met, verdict.transients, verdict.rejected) == (True, False, 56, 32)
+    assert "receiver" in verdict.failure
+    assert verdict.hidden_amplitude == pytest.approx(
+        replay(sound, absent_amplitude=0.01).hidden_amplitude, rel=0.2
+    )
 
 
 def test_a_spoiled_scan_does_not_reach_the_average():

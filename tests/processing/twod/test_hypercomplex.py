@@ -92,7 +92,7 @@ def test_windows_and_excluded_bands_lie_along_f2():
         assert [round(peak.f2_hz) for peak in analysed(LATE, data, **options)[0].peaks] == [150, 150]
     verdict, _ = analysed(LATE, data, windows_hz=[(300, 400)])
     assert not verdict.goal_met
-    assert "no peak is seen from 300 to 400 Hz" in verdict.sentence
+    assert "no peak yet from 300 to 400 Hz" in verdict.sentence
 
 
 def test_the_fourier_form_keeps_signs_and_picks_no_noise():
@@ -149,8 +149,7 @@ def test_lines_that_are_not_lorentzian_get_a_warning():
 def test_a_missing_quadrature_half_is_refused_or_under_noise_pointed_out(sine):
     data = plane(LATE, PEAKS)
     data[:, 1] = sine * data[:, 0]
-    with pytest.raises(SettingError, match="a quadrature half is missing"):
-        analysed(LATE, data)
+    assert "a quadrature half is missing" in analysed(LATE, data)[0].failure
     assert "mirror image" in analysed(LATE, passes(data, 0.01))[0].warnings[0]
     with pytest.raises(ValidationError, match="needs both quadrature halves"):
         Acquisition(**{**dict(LATE), "shape": (32, 1, 64)})
@@ -163,7 +162,7 @@ def test_a_missing_quadrature_half_is_refused_or_under_noise_pointed_out(sine):
         (states(), {"t1_rank": 17}, "32 increments allow a rank of at most 16, not 17"),
         (states(), {"t2_rank": 33}, "64 points allow a rank of at most 32, not 33"),
         (states(), {"t1_points": 16}, "at least the 32 increments"),
-        (states(), {"compounds": ["ethanol"]}, "apply to CPMG"),
+        (states(), {"compounds": ["ethanol"]}, "does not apply to hypercomplex"),
         (states(), {"exclude_hz": [(-600, 600)]}, "excluded bands"),
         (eldor(), {"form": "fourier", "precision": 0.01}, "needs the form `shared` or `rows`"),
     ],

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from spinstop.processing import Options, StopRule
-from spinstop.processing.twod.average import PassAverage
+from spinstop.processing.rule.subaverages import SubAverages
+from spinstop.processing.twod.average import take_snapshot
 from spinstop.processing.twod.search import evidence_of
 from support.hankel import noise
 from support.planes import (
@@ -39,9 +40,9 @@ def test_the_evidence_of_noise_is_a_unit_exponential(halves):
 
 @pytest.mark.parametrize("count", [1, 2, 16, 100])
 def test_the_scatter_gives_the_variance_of_the_average(count):
-    average, data = PassAverage(states()), passes(plane(states(), [(120, -200, 30, 30, 1.0)]), 0.5, count)
+    average, data = SubAverages(states(), 11), passes(plane(states(), [(120, -200, 30, 30, 1.0)]), 0.5, count)
     average.add(data)
-    snapshot = average.snapshot()
+    snapshot = take_snapshot(average)
     np.testing.assert_allclose(snapshot.mean * snapshot.scale, data.mean(axis=0))
     variance = np.sum(np.abs(snapshot.deviations) ** 2, axis=0).mean() * snapshot.scale**2
     assert variance == pytest.approx(0.25 / count, rel=0.15)
@@ -59,8 +60,8 @@ def test_noise_with_interference_that_runs_through_all_rows_does_not_stop_a_run(
 @KINDS
 def test_a_weak_signal_stops_the_run_once_it_is_confirmed(facts, signal):
     found = verdicts(passes(signal, 12.0 if facts is STATES else 3.0, 400), facts)
-    assert "is seen yet" in found[0].sentence
-    assert "awaits confirmation" in found[-2].sentence
+    assert found[0].sentence.startswith(("Go on: no peak yet", "Go on: no site yet"))
+    assert "has yet to hold" in found[-2].sentence
     assert found[-1].stop
     (hz,) = [peak.f2_hz for peak in found[-1].peaks] + [site.isotropic_hz for site in found[-1].sites]
     assert hz == pytest.approx(-200 if facts is STATES else -5500 / 3, rel=0.1)
@@ -125,6 +126,6 @@ def test_a_spoiled_pass_is_left_out_and_viewing_changes_nothing(facts, signal):
 
 @KINDS
 def test_zeros_give_nothing(facts, signal):
-    verdict, view = analysed(facts, passes(0 * signal, 0))
+    verdict, view = analysed(facts, passes(0 * signal, 0), reject_spoiled=False)
     assert (verdict.goal_met, verdict.snr) == (False, 0)
     assert not view()["spectrum"].any()

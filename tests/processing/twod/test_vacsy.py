@@ -94,7 +94,7 @@ def test_close_sites_with_small_or_no_anisotropy():
 def test_narrow_lines_on_coarse_angles_get_a_warning_and_no_false_minimum():
     facts = spinning(31, 256)
     verdict, _ = analysed(facts, powder(facts, width_hz=20))
-    assert "too far apart" in verdict.warnings[-1]
+    assert "coarse_angles" in verdict.failed_checks
     np.testing.assert_allclose(principal(verdict), TENSORS_HZ, atol=15)
 
 
@@ -116,7 +116,7 @@ def test_anisotropies_and_amplitudes_scatter_as_their_errors_say():
         (spinning(scaling=np.linspace(0.1, 1, 9)), {}, "both sides of the magic angle"),
         (spinning(scaling=np.array([-0.5, -0.2, 0, 0, 0.5])), {}, "two rows have the same angle"),
         (FACTS, {"t1_points": 200}, "128 points allow at most 128 slices"),
-        (FACTS, {"t1_rank": 2}, "not to VACSY"),
+        (FACTS, {"t1_rank": 2}, "does not apply to VACSY"),
     ],
 )
 def test_impossible_settings_are_named(facts, options, message):

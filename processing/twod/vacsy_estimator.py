@@ -1,4 +1,4 @@
-"""The reduction of variable-angle correlation spectroscopy (VACSY)."""
+"""The analysis of variable-angle correlation spectroscopy (VACSY)."""
 
 from functools import cached_property
 from math import pi
@@ -7,14 +7,19 @@ import numpy as np
 
 from spinstop.processing.linalg.exponentials import rate_penalty
 from spinstop.processing.linalg.reconstruction import frequencies
-from spinstop.processing.rule.acquisition import Acquisition
-from spinstop.processing.rule.options import Options
-from spinstop.processing.rule.reduction import Basis
+from spinstop.processing.rule.bands import Bands
+from spinstop.processing.rule.findings import FailedCheck, Findings, Quantity
+from spinstop.processing.twod.estimator import (
+    VIEW_SIZES,
+    Reading,
+    Spectra,
+    TwoDAnalysis,
+    TwoDEstimator,
+    contour_view,
+)
 from spinstop.processing.twod.fourier import Axis, phase_turns
-from spinstop.processing.twod.goals import Findings
-from spinstop.processing.twod.lines import Look, growth, in_hz, settle, shared_lines
-from spinstop.processing.twod.models import Site
-from spinstop.processing.twod.reduction import VIEW_SIZES, Reading, Spectra, TwoDReduction, contour_view
+from spinstop.processing.twod.lines import Look, growth, in_hz, settle, shared_lines, without_lines
+from spinstop.processing.twod.models import Site, TwoDOptions, VacsyAcquisition, VacsyResults
 from spinstop.processing.twod.search import evidence_of
 from spinstop.processing.twod.tensors import fit_tensor, powder_decay
 from spinstop.processing.twod.vacsy import (
@@ -27,25 +32,24 @@ from spinstop.processing.twod.vacsy import (
     predict_shared,
     slice_amplitudes,
 )
-from spinstop.processing.types import ComplexArray, RealArray, SettingError, View
+from spinstop.processing.types import ComplexArray, RealArray, View
 
-_COARSE = (
-    "The angles lie too far apart for so large an anisotropy, so a tensor may be off by more than its error."
+_COARSE = FailedCheck(
+    "coarse_angles",
+    "the angles lie too far apart for so large an anisotropy",
+    "A tensor may be off by more than its error. Measure at more angles.",
 )
 
 
-class VacsyReduction(TwoDReduction):
+class VacsyAnalysis(TwoDAnalysis):
     """F2 is the isotropic axis, along which windows and excluded bands lie, and F1 the anisotropic one.
 
     Its view also has each site's pattern, `powder`, and that of its tensor, `powder_fit`, as [sites, F1].
     """
 
-    def __init__(self, acquisition: Acquisition, options: Options, basis: Basis | None = None) -> None:
-        for field in ("t1_rank", "axial_reject_hz"):
-            if getattr(options, field) is not None:
-                raise SettingError(field, "it applies to hypercomplex experiments, not to VACSY")
+    def __init__(self, acquisition: VacsyAcquisition, options: TwoDOptions, bands: Bands) -> None:
         self._grid = Grid(acquisition, options.t1_points)
-        super().__init__(acquisition, options, [MagicAngle(self._grid)], self._grid.magic_row)
+        super().__init__(acquisition, options, bands, [MagicAngle(self._grid)], self._grid.magic_row)
         slices, points = len(self._grid.steps), acquisition.points
         self._size = max(slices, min(4 * (slices - 1), VIEW_SIZES[0]))
         self._axis = Axis(points, max(points, min(2 * points, VIEW_SIZES[1])), self._grid.dead_points, False)
@@ -63,20 +67,27 @@ class VacsyReduction(TwoDReduction):
             poles = poles[np.argsort(np.angle(poles))]
         amplitudes = slice_amplitudes(look.snapshot, self._slicer, poles)
         tried = {line: self._site(look, amplitudes, poles, line) for line in range(len(poles))}
-        sites = {line: site for line, site in tried.items() if site}
-        error, loosest = max(map(_relative_error, sites.values()), default=(None, ""))
-        findings = Findings("site", [site.isotropic_hz for site in sites.values()], loosest, error)
-        fields = {"sites": tuple(sites.values()), "snr": self._snr(look, middle)}
+        certain = {line: site for line, site in tried.items() if site}
+        sites = {line: site for line, site in certain.items() if self._wanted(site.isotropic_hz)}
+        outside = [site for line, site in certain.items() if line not in sites]
+        findings = Findings(
+            VacsyResults(sites=tuple(sites.values()), snr=self._snr(look, middle, poles)),
+            [
+                self._detection(s.isotropic_hz, s.width_hz, s.amplitude, s.amplitude_se)
+                for s in sites.values()
+            ],
+            [self._quantity(site) for site in sites.values()],
+            noun="site",
+            outside_hz=[site.isotropic_hz for site in sorted(outside, key=lambda site: -site.amplitude)],
+            checks=[_COARSE] * any(map(self._undersampled, sites.values())),
+        )
         return Reading(
-            fields,
             findings,
-            [site.width_hz for site in sites.values()],
-            [_COARSE] * any(map(self._undersampled, sites.values())),
             lambda: {**self._contours(look, slices, amplitudes, poles), **self._powders(amplitudes, sites)},
         )
 
     def _site(self, look: Look, amplitudes: Amplitudes, poles: ComplexArray, line: int) -> Site | None:
-        """The site of one line, if that is certain and lies in a window."""
+        """The site of one line, if that is certain and lies in no excluded band."""
         snapshot, grid = look.snapshot, self._grid
         (isotropic_hz,), (width_hz,) = in_hz(poles[line : line + 1], self._acquisition.dwell_s)
         middle, gain = len(grid.steps) // 2, growth(poles, grid.dead_points)[line] * snapshot.scale
@@ -89,8 +100,9 @@ class VacsyReduction(TwoDReduction):
         own = np.sum(np.abs(shares(1.0 * (grid.steps == 0)).sum(axis=1)) ** 2, keepdims=True)
         pooled = np.sum(np.abs(snapshot.deviations @ filters[middle]) ** 2, axis=0).mean(keepdims=True)
         variance, freedom = snapshot.variance(own, pooled, len(grid.scaling))
-        certain = evidence_of(np.abs(values[middle]) ** 2 / variance, freedom, 1)[0] > look.threshold
-        if not (certain and gain and self._wanted(isotropic_hz)):
+        threshold = look.threshold if self._wanted(isotropic_hz) else look.outside_threshold
+        certain = evidence_of(np.abs(values[middle]) ** 2 / variance, freedom, 1)[0] > threshold
+        if not (certain and gain and self._bands.allowed(isotropic_hz)):
             return None
         tensor = fit_tensor(values, amplitudes.variance[:, line], grid.steps.astype(float))
         to_hz = 1 / (2 * pi * grid.step_s)
@@ -111,9 +123,18 @@ class VacsyReduction(TwoDReduction):
         lasts_s = 1 / max(pi * site.width_hz, 1 / (self._grid.points * self._acquisition.dwell_s))
         return bool(np.diff(np.sort(self._grid.scaling)).max() * abs(site.anisotropy_hz) * lasts_s > 0.5)
 
-    def _snr(self, look: Look, middle: ComplexArray) -> float:
-        """Of the spectrum at the magic angle."""
-        spectrum = np.abs(self._axis.transform(middle))
+    def _quantity(self, site: Site) -> Quantity:
+        """The anisotropy or, for a site that has next to none, the amplitude."""
+        place = self._bands.position(site.isotropic_hz)
+        if abs(site.anisotropy_hz) > site.width_hz:
+            return Quantity(f"the anisotropy at {place}", site.anisotropy_hz_se / abs(site.anisotropy_hz))
+        return Quantity(f"the amplitude at {place}", site.amplitude_se / site.amplitude)
+
+    def _snr(self, look: Look, middle: ComplexArray, poles: ComplexArray) -> float:
+        """That of the spectrum at the magic angle, in the windows and without the lines outside them."""
+        if (unwanted := self._unwanted(poles)).any():
+            middle = without_lines(middle, poles, unwanted)
+        spectrum = np.abs(self._axis.transform(middle)) * self._near(self._bands.searched, self._axis.omega)
         tallest = int(spectrum.argmax())
         outputs = look.snapshot.deviations @ self._axis.summing(slice(tallest, tallest + 1))
         return float(spectrum[tallest] / np.sqrt(np.sum(np.abs(outputs) ** 2, axis=0).mean() / 2 + 1e-24))
@@ -157,10 +178,5 @@ class VacsyReduction(TwoDReduction):
         }
 
 
-def _relative_error(site: Site) -> tuple[float, str]:
-    """That of the anisotropy or, for a site that has next to none, of the amplitude."""
-    if abs(site.anisotropy_hz) > site.width_hz:
-        return site.anisotropy_hz_se / abs(
-            site.anisotropy_hz
-        ), f"the anisotropy at {site.isotropic_hz:,.0f} Hz"
-    return site.amplitude_se / site.amplitude, f"the amplitude at {site.isotropic_hz:,.0f} Hz"
+class VacsyEstimator(TwoDEstimator):
+    analysis = VacsyAnalysis

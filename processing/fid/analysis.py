@@ -1,4 +1,4 @@
-"""One look at the average: its noise, its poles and lines, and what could still be hiding."""
+"""One analysis of the average: its noise, its components and lines, and what could still be hiding."""
 
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -11,16 +11,17 @@ from scipy.special import ndtri
 
 from spinstop.processing.fid import noise as noises
 from spinstop.processing.fid.average import Average
-from spinstop.processing.fid.goals import Wait
-from spinstop.processing.fid.grouping import group_poles
-from spinstop.processing.fid.model import Model
-from spinstop.processing.fid.regions import Band, Mask, Regions
+from spinstop.processing.fid.components import ComponentModel
+from spinstop.processing.fid.grouping import group_components
+from spinstop.processing.fid.kind import FidOptions
+from spinstop.processing.fid.regions import Regions
 from spinstop.processing.fid.search import Search, Thresholds
 from spinstop.processing.fid.windows import Windows, windows_with
 from spinstop.processing.linalg.inversion import hsvd_poles
 from spinstop.processing.linalg.prediction import lpsvd_fit
-from spinstop.processing.rule.evidence import power_ratio, ratio_evidence, threshold
-from spinstop.processing.rule.options import Options
+from spinstop.processing.rule.evidence import ErrorBudget, power_ratio, ratio_evidence
+from spinstop.processing.rule.findings import Candidate
+from spinstop.processing.rule.options import Band
 from spinstop.processing.types import ComplexArray
 
 _INVERSIONS: dict[str, Callable[[ComplexArray, int], ComplexArray]] = {
@@ -32,7 +33,7 @@ _SCALLOP = 0.96
 _MOST = 0.98
 
 
-class Hidden(NamedTuple):
+class DetectionLimit(NamedTuple):
     rate: float
     amplitude: float
     """Over all but the noisiest 2 % of the searched band."""
@@ -40,18 +41,23 @@ class Hidden(NamedTuple):
     worst_omega: float
 
 
-class Look:
-    """`before` is the count at the previous look: 0 at the first, and None if this is the only one."""
+class InterimAnalysis:
+    """The analysis of the average after one block. It starts from the components of the `earlier` one."""
 
     def __init__(
-        self, average: Average, regions: Regions, options: Options, before: int | None, earlier: "Look | None"
+        self,
+        average: Average,
+        regions: Regions,
+        options: FidOptions,
+        budget: ErrorBudget,
+        earlier: "InterimAnalysis | None",
     ) -> None:
-        self.average, self.regions, self._options, self._before = average, regions, options, before
+        self.average, self.regions, self._options, self._budget = average, regions, options, budget
         self.count = average.count
         self.spectrum: ComplexArray = fft.fft(average.mean)
         self.measured: bool = noises.measured(average)
         """The noise comes from the scatter of the scans."""
-        self.model: Model = Model(
+        self.model: ComponentModel = ComponentModel(
             self.spectrum, earlier.model if earlier and earlier.measured == self.measured else None
         )
         self.shared = 1.0
@@ -61,13 +67,13 @@ class Look:
         else:
             self._search_by_spectrum()
         self._expected_rate = min((options.line_width_hz or 0.0) / (2 * regions.hz_per_radian), pi)
-        self.groups = group_poles(self.model, self._expected_rate)
-        self.wanted = regions.wanted(np.array([group.pole.imag for group in self.groups]))
+        self.groups = group_components(self.model, self._expected_rate)
+        self.wanted = regions.wanted(np.array([group.exponent.imag for group in self.groups]))
         self.lines = [group for group, wanted in zip(self.groups, self.wanted, strict=True) if wanted]
 
     def _search_by_scatter(self) -> None:
         """Lines that have not been fitted yet can pass for shared noise, so that is measured again."""
-        noise, shared = noises.from_scans(self.average), inf
+        noise, shared = noises.from_scans(self.average).scaled(self._budget.noise_factor), inf
         for _ in range(4):
             shared, before = noises.shared(noise, self.model.residual), shared
             if shared > 0.8 * before:
@@ -81,9 +87,9 @@ class Look:
         """Lines raise the floor around them, so it is measured again without them."""
         floor = inf
         for _ in range(4):
-            known = len(self.model.poles)
+            known = len(self.model.exponents)
             self._search(noises.from_spectrum(self.average, self.model.residual))
-            if len(self.model.poles) == known and (not known or self.noise.typical > floor / 100):
+            if len(self.model.exponents) == known and (not known or self.noise.typical > floor / 100):
                 break
             floor = self.noise.typical
 
@@ -91,13 +97,7 @@ class Look:
         bank = self.average.bank
         everywhere = [row.size for row in bank.rows]
         inside, outside = (
-            threshold(
-                self._options.false_stop_rate,
-                self._before,
-                self.count,
-                partial(bank.tests, counts),
-                noise.samples,
-            )
+            self._budget.threshold(partial(bank.tests, counts), noise.samples)
             for counts in (self.regions.counts, everywhere)
         )
         self.noise, self.threshold = noise, inside
@@ -119,44 +119,33 @@ class Look:
         return float(tallest / sqrt(self.noise.typical / 2))
 
     def evidence(self) -> float:
-        """Of the weakest among the lines that the goal needs, once they are all found."""
+        """That of the weakest line that the goal needs, or 0 while one of those is missing."""
+        if len(self.lines) < self._options.min_lines or not all(map(self.lines_in, self.regions.windows)):
+            return 0.0
         each = np.array([self.search.evidence[group.members].max() for group in self.lines])
         needed = [np.sort(each)[-self._options.min_lines]]
         return float(min(needed + [each[self.lines_in(band)].max() for band in self.regions.windows]))
 
     def lines_in(self, band: Band) -> list[int]:
-        return [place for place, group in enumerate(self.lines) if band[0] <= group.pole.imag <= band[1]]
+        return [place for place, group in enumerate(self.lines) if band[0] <= group.exponent.imag <= band[1]]
 
-    def wait(self) -> Wait | None:
-        """The needed line that is furthest from being found, if any is missing."""
-        waits = []
-        for band, (low, high) in zip(self.regions.windows, self.regions.named_hz, strict=False):
-            if not self.lines_in(band):
-                waits.append(
-                    self._wait(f"no line yet from {low:g} to {high:g} Hz", self.regions.cells_in(band))
-                )
-        found, needed = len(self.lines), self._options.min_lines
-        if found < needed and not waits:
-            what = f"{found} of {needed} lines so far" if found else "no line yet"
-            waits.append(self._wait(what, self.regions.cells, needed - found))
-        return max(waits, key=lambda wait: wait.growth, default=None)
-
-    def _wait(self, what: str, cells: Mask, missing: int = 1) -> Wait:
-        """Judged on the weakest of the best `missing` candidates."""
-        bank, samples = self.average.bank, self.noise.samples
+    def best_candidate(self, window_hz: Band | None, place: int) -> Candidate:
+        """The `place`-th best filter under the threshold, in one window or, with None, in all."""
+        bank, samples, regions = self.average.bank, self.noise.samples, self.regions
+        cells = regions.cells
+        if window_hz and len(regions.windows) > 1:
+            cells = regions.cells_in([regions.in_radians(window_hz)])
         needed = power_ratio(self.threshold, samples)
         # A cell over the threshold that gave no line holds the shape of another line, or baseline.
         ratios = self.search.power / self.noise.cells
-        ratio = bank.peak(ratios * (cells & (ratios < needed)), missing)
+        ratio = bank.peak(ratios * (cells & (ratios < needed)), place)
         evidence = ratio_evidence(ratio, samples)
-        hinted = evidence > log(max(bank.tests(bank.count(cells), ratio), 1.0)) + 2
-        what += "; the best candidate" if missing == 1 else f"; the weakest of the {missing} best candidates"
-        return Wait(what, evidence, max(self.threshold / max(evidence, 0.1), 1.0), hinted)
+        return Candidate(evidence, evidence > log(max(bank.tests(bank.count(cells), ratio), 1.0)) + 2)
 
-    def hidden(self) -> Hidden:
+    def detection_limit(self) -> DetectionLimit:
         """The weakest line that would have been seen, but for a chance of the false-stop rate."""
         bank, points, searched = self.average.bank, self.model.points, self.regions.cells
-        rate = float(np.median([-group.pole.real for group in self.lines])) if self.lines else 3 / points
+        rate = float(np.median([-group.exponent.real for group in self.lines])) if self.lines else 3 / points
         rate = self._expected_rate or rate
         gains = np.abs(bank.gain(np.array([-rate + 0j]), np.array([row.cells.start for row in bank.rows])))
         row = bank.rows[gains.argmax()].cells
@@ -164,4 +153,4 @@ class Look:
         needed = sqrt(power_ratio(self.threshold, self.noise.samples))
         scale = (needed - ndtri(self._options.false_stop_rate) / sqrt(2)) / (gains.max() * _SCALLOP)
         usual, worst = scale * np.sqrt(np.quantile(variances, [_MOST, 1]))
-        return Hidden(rate, usual, worst, bank.omega[row][searched[row]][variances.argmax()])
+        return DetectionLimit(rate, usual, worst, bank.omega[row][searched[row]][variances.argmax()])

@@ -1,20 +1,35 @@
-"""The reduction of hypercomplex (States) experiments, such as COSY and 2D ELDOR."""
+"""The analysis of hypercomplex (States) experiments, such as COSY and 2D ELDOR."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from spinstop.processing.linalg.reconstruction import frequencies
-from spinstop.processing.rule.acquisition import Acquisition
-from spinstop.processing.rule.options import Options
-from spinstop.processing.rule.reduction import Basis
+from spinstop.processing.rule.bands import Bands
+from spinstop.processing.rule.findings import FailedCheck, Findings, Quantity
+from spinstop.processing.twod.estimator import (
+    VIEW_SIZES,
+    Reading,
+    Spectra,
+    TwoDAnalysis,
+    TwoDEstimator,
+    check_rank,
+    contour_view,
+)
 from spinstop.processing.twod.exchange import NoRateError, exchange_rate
 from spinstop.processing.twod.fourier import Transform
-from spinstop.processing.twod.goals import Findings
 from spinstop.processing.twod.hypercomplex import Model, T1Filter, polish, shared_model
-from spinstop.processing.twod.lines import CrowdedError, Look
-from spinstop.processing.twod.models import MAX_PEAKS, MAX_RANK, Peak
+from spinstop.processing.twod.lines import CrowdedError, Look, without_lines
+from spinstop.processing.twod.models import (
+    MAX_PEAKS,
+    MAX_RANK,
+    HypercomplexAcquisition,
+    HypercomplexOptions,
+    HypercomplexResults,
+    Peak,
+)
 from spinstop.processing.twod.peaks import (
     Candidate,
     candidates,
@@ -25,17 +40,9 @@ from spinstop.processing.twod.peaks import (
     t1_dwell_s,
 )
 from spinstop.processing.twod.picking import pick
-from spinstop.processing.twod.reduction import (
-    VIEW_SIZES,
-    Reading,
-    Spectra,
-    TwoDReduction,
-    check_rank,
-    contour_view,
-)
 from spinstop.processing.twod.rows import row_model
 from spinstop.processing.twod.search import combs
-from spinstop.processing.types import ComplexArray, RealArray, SettingError, View
+from spinstop.processing.types import RealArray, SettingError, View
 
 MIN_INCREMENTS = 8
 _CROWDED_LINES = 16
@@ -50,13 +57,19 @@ class _Table(NamedTuple):
     spectrum: Callable[[tuple[Peak, ...]], RealArray]
     """Draws the predicted spectrum, given the peaks that are kept."""
     model: Model | None
-    warnings: list[str]
+    checks: list[FailedCheck]
+    remarks: list[str]
 
 
-class HypercomplexReduction(TwoDReduction):
-    """Windows and excluded bands lie along F2."""
+class HypercomplexAnalysis(TwoDAnalysis):
+    """Lists the peaks and, with a mixing time, measures the exchange rate."""
 
-    def __init__(self, acquisition: Acquisition, options: Options, basis: Basis | None = None) -> None:
+    _acquisition: HypercomplexAcquisition
+    _options: HypercomplexOptions
+
+    def __init__(
+        self, acquisition: HypercomplexAcquisition, options: HypercomplexOptions, bands: Bands
+    ) -> None:
         increments = acquisition.shape[0]
         if increments < MIN_INCREMENTS:
             raise SettingError(
@@ -68,22 +81,17 @@ class HypercomplexReduction(TwoDReduction):
             raise SettingError(
                 "t1_points", f"it must be at least the {increments} increments that are measured"
             )
-        if options.form == "fourier" and options.precision and acquisition.mixing_time_s:
+        if options.form == "fourier" and options.goal == "precision" and acquisition.mixing_time_s:
             raise SettingError("form", "the exchange rate needs the form `shared` or `rows`")
-        super().__init__(acquisition, options, [T1Filter(comb) for comb in combs(increments)])
+        super().__init__(acquisition, options, bands, [T1Filter(comb) for comb in combs(increments)])
         size1, size2 = (
             max(points, min(2 * points, most))
             for points, most in zip((self._t1_points, acquisition.points), VIEW_SIZES, strict=True)
         )
         self._sizes = size1, size2
 
-    def add(self, block: ComplexArray) -> None:
-        cosine, sine = block[:, :, 0], block[:, :, 1]
-        if block.any() and (not cosine.any() or not sine.any() or np.array_equal(cosine, sine)):
-            raise SettingError(
-                "transients", "a quadrature half is missing: one is all zeros, or a copy of the other"
-            )
-        super().add(block)
+    def _t1_times_s(self) -> tuple[float, float]:
+        return t1_dwell_s(self._acquisition), self._acquisition.t1_dead_time_s
 
     def _read(self, look: Look) -> Reading:
         acquisition, table = self._acquisition, self._table(look)
@@ -92,16 +100,37 @@ class HypercomplexReduction(TwoDReduction):
         kept = [peak for peak in certain if not is_axial(peak, certain, reject_hz, acquisition)]
         kept.sort(key=lambda peak: -abs(peak.volume))
         peaks = tuple(peak for peak in kept if self._wanted(peak.f2_hz))[:MAX_PEAKS]
-        warnings, rate = table.warnings + [_MIRRORED] * is_mirrored(kept, acquisition), None
+        checks, remarks, rate = (
+            table.checks + [_MIRRORED] * is_mirrored(kept, acquisition),
+            table.remarks,
+            None,
+        )
         if table.model and reject_hz is None and any(near_axis(peak, acquisition) for peak in peaks):
-            warnings.append(_ON_AXIS)
+            checks.append(_ON_AXIS)
         try:
             rate = self._rate(look, table.model, certain)
         except NoRateError as error:
-            warnings.append(f"There is no exchange rate: {error}.")
-        fields = {"peaks": peaks, "snr": table.transform.snr}
-        if rate:
-            fields |= {"exchange_rate_per_s": rate[0], "exchange_rate_per_s_se": rate[1]}
+            remarks = [*remarks, f"There is no exchange rate: {error}."]
+        results = HypercomplexResults(
+            peaks=peaks,
+            snr=self._snr(look, table),
+            exchange_rate_per_s=rate[0] if rate else None,
+            exchange_rate_per_s_se=rate[1] if rate else None,
+        )
+        clear = [each.peak for each in table.found if each.evidence > look.outside_threshold]
+        findings = Findings(
+            results,
+            [self._detection(p.f2_hz, p.width2_hz, p.volume, p.volume_se or 0.0) for p in peaks],
+            self._quantities(peaks, rate),
+            noun="peak",
+            outside_hz=[
+                peak.f2_hz
+                for peak in kept
+                if peak in clear and self._bands.allowed(peak.f2_hz) and not self._wanted(peak.f2_hz)
+            ],
+            checks=checks,
+            remarks=remarks,
+        )
 
         def view() -> View:
             scale, transform = look.snapshot.scale, table.transform
@@ -112,8 +141,16 @@ class HypercomplexReduction(TwoDReduction):
                 Spectra(f1_hz, f2_hz, table.spectrum(tuple(kept)), transform.plain * scale, noise)
             )
 
-        widths_hz = [peak.width2_hz for peak in peaks]
-        return Reading(fields, self._findings(peaks, rate), widths_hz, warnings, view)
+        return Reading(findings, view)
+
+    def _snr(self, look: Look, table: _Table) -> float:
+        """That of the windows, without the tails of the lines that lie outside them."""
+        transform, model = table.transform, table.model
+        columns = self._near(self._bands.searched, transform.t2.omega)
+        if model and (unwanted := self._unwanted(model.t2)).any():
+            snapshot = replace(look.snapshot, mean=without_lines(look.snapshot.mean, model.t2, unwanted))
+            transform = Transform(snapshot, self._acquisition, self._sizes, tapered=False)
+        return transform.snr(columns, absorption=transform.t2.tapered and not columns.all())
 
     def _rate(self, look: Look, model: Model | None, peaks: list[Peak]) -> tuple[float, float] | None:
         """Every line counts, even one that a window or a wide reject filter keeps out of the table."""
@@ -137,7 +174,7 @@ class HypercomplexReduction(TwoDReduction):
         """Raises CrowdedError where lines cannot describe the spectrum."""
         snapshot, options, acquisition = look.snapshot, self._options, self._acquisition
         free = options.form is None and not options.t2_rank and not options.t1_rank
-        model, found, warnings = None, [], []
+        model, found, checks = None, [], []
         if look.detected:
             if options.form == "rows":
                 model = polish(snapshot, row_model(snapshot.mean, options), options)
@@ -147,39 +184,51 @@ class HypercomplexReduction(TwoDReduction):
             misfit = left.power / look.best.power if left.evidence > 2 * look.threshold else 0.0
             if free and misfit > _NO_FIT:
                 raise CrowdedError
-            found, warnings = candidates(snapshot, model, acquisition), [_MISFIT] * (misfit > _POOR_FIT)
+            found, checks = candidates(snapshot, model, acquisition), [_MISFIT] * (misfit > _POOR_FIT)
         transform = Transform(snapshot, acquisition, self._sizes, tapered=False)
-        return _Table(found, transform, lambda peaks: draw(peaks, self._sizes, acquisition), model, warnings)
+        return _Table(
+            found, transform, lambda peaks: draw(peaks, self._sizes, acquisition), model, checks, []
+        )
 
-    def _picked(self, look: Look, warnings: list[str]) -> _Table:
+    def _picked(self, look: Look, remarks: list[str]) -> _Table:
         transform = Transform(look.snapshot, self._acquisition, self._sizes, tapered=True)
-        if max(transform.t1.dead_points, transform.t2.dead_points) > _LONG_DEAD_POINTS:
-            warnings = [*warnings, _ROLLING]
+        checks = [_ROLLING] * (max(transform.t1.dead_points, transform.t2.dead_points) > _LONG_DEAD_POINTS)
         spectrum = transform.extended(self._t1_points, self._options.t1_rank)
         found = pick(
             look.snapshot, transform, spectrum, transform.noise_at(self._t1_points), self._acquisition
         )
-        return _Table(found, transform, lambda _: spectrum * look.snapshot.scale, None, warnings)
+        return _Table(found, transform, lambda _: spectrum * look.snapshot.scale, None, checks, remarks)
 
-    def _findings(self, peaks: tuple[Peak, ...], rate: tuple[float, float] | None) -> Findings:
-        f2_hz = [peak.f2_hz for peak in peaks]
+    def _quantities(self, peaks: tuple[Peak, ...], rate: tuple[float, float] | None) -> list[Quantity]:
         if self._acquisition.mixing_time_s:
-            return Findings("peak", f2_hz, "the exchange rate", rate[1] / rate[0] if rate else None)
+            return [Quantity("the exchange rate", rate[1] / rate[0] if rate else None)]
         errors = [(peak.volume_se or 0.0) / abs(peak.volume) for peak in peaks]
-        return Findings("peak", f2_hz, "the least certain volume", max(errors, default=None))
+        return [Quantity("the least certain volume", max(errors, default=None))]
+
+
+class HypercomplexEstimator(TwoDEstimator):
+    analysis = HypercomplexAnalysis
 
 
 _CROWDED = (
     "The spectrum is too crowded to fit line by line. It was transformed with t1 extended, and its tallest "
     "peaks were picked."
 )
-_ROLLING = "The dead time rolls the baseline, so some peaks are false and the volumes are too small."
-_ON_AXIS = "A line lies at F1 = 0, so its volumes may include axial peaks: move the carrier off it."
-_MIRRORED = (
-    "The spectrum is its own mirror image along F1, as it is when a quadrature half is missing or repeats "
-    "the other."
+_ROLLING = FailedCheck(
+    "baseline_roll",
+    "the dead time rolls the baseline",
+    "Some peaks are false, and the volumes are too small. Shorten the dead time, or use the form `shared`.",
 )
-_MISFIT = (
-    "The peaks do not describe all of the signal: lines overlap, are not Lorentzian or are missed. The "
-    "volumes may be off by more than their errors."
+_ON_AXIS = FailedCheck(
+    "axial_overlap", "a line lies at F1 = 0", "Its volumes may include axial peaks: move the carrier off it."
+)
+_MIRRORED = FailedCheck(
+    "mirrored_f1",
+    "the spectrum is its own mirror image along F1",
+    "That happens when a quadrature half is missing or repeats the other. Check the pulse program.",
+)
+_MISFIT = FailedCheck(
+    "line_shape",
+    "the peaks do not describe all of the signal",
+    "Lines overlap, are not Lorentzian or are missed, so the volumes may be off by more than their errors.",
 )

@@ -1,6 +1,6 @@
 """A bank of damped exponentials: the matched filters for a line of any frequency and width.
 
-Here and in the rest of this package, time is counted in points. A pole is s = −γ + iω, so that a line
+Here and in the rest of this package, time is counted in points. A component is s = −γ + iω, so that a line
 is a·exp(s·n), its frequency is ω / (2π·dwell) and its full width γ / (π·dwell).
 """
 
@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from spinstop.processing.fid.poles import overlap
+from spinstop.processing.fid.lorentzians import overlap
 from spinstop.processing.types import ComplexArray, RealArray
 
 # A line that falls between two rates or two frequencies loses at most 5 % and 7 % of its power.
@@ -35,7 +35,7 @@ class Row:
     """The distance between neighbouring filters: their correlation is about 1 − step² / 2."""
 
 
-class Bank:
+class FilterBank:
     """y(ω, rate) = Σ x[n]·w[n]·exp(−iωn). All cells lie in one flat array, row after row."""
 
     def __init__(self, points: int) -> None:
@@ -73,14 +73,14 @@ class Bank:
                 total[row.cells] = parts[::2] + parts[1::2]
         return total * scale**2
 
-    def poles(self, cells: NDArray[np.intp]) -> ComplexArray:
+    def exponents(self, cells: NDArray[np.intp]) -> ComplexArray:
         """The lines that these cells match."""
         return 1j * self.omega[cells] - self._rates[self.row_of[cells]]
 
-    def gain(self, poles: ComplexArray, cells: NDArray[np.intp]) -> ComplexArray:
+    def gain(self, exponents: ComplexArray, cells: NDArray[np.intp]) -> ComplexArray:
         """The output of cells for lines of unit amplitude, in closed form. The arguments broadcast."""
         row = self.row_of[cells]
-        exponent = poles - self._rates[row] - 1j * self.omega[cells]
+        exponent = exponents - self._rates[row] - 1j * self.omega[cells]
         return self._firsts[row] * np.expm1(exponent * self._lengths[row]) / np.expm1(exponent)
 
     def near(self, omega: RealArray, reach: int) -> NDArray[np.intp]:
@@ -98,12 +98,12 @@ class Bank:
             return float(values.max())
         cells = np.argpartition(-values, min(64 * place, self.size - 1))[: 64 * place]
         cells = cells[np.argsort(-values[cells], kind="stable")]
-        poles = self.poles(cells)
+        exponents = self.exponents(cells)
         for _ in range(place - 1):
-            apart = overlap(poles[:1], poles, self.points)[0] < 0.1
+            apart = overlap(exponents[:1], exponents, self.points)[0] < 0.1
             if not apart.any():
                 return float(values[cells[-1]])
-            cells, poles = cells[apart], poles[apart]
+            cells, exponents = cells[apart], exponents[apart]
         return float(values[cells[0]])
 
     def count(self, searched: NDArray[np.bool_]) -> list[int]:
@@ -126,5 +126,5 @@ class Bank:
 
 
 @lru_cache(maxsize=4)
-def bank_for(points: int) -> Bank:
-    return Bank(points)
+def bank_for(points: int) -> FilterBank:
+    return FilterBank(points)

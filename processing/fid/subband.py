@@ -7,8 +7,8 @@ from math import pi, sqrt
 import numpy as np
 from scipy import fft
 
-from spinstop.processing.fid.model import Model
-from spinstop.processing.fid.poles import Indices, wrap
+from spinstop.processing.fid.components import ComponentModel
+from spinstop.processing.fid.lorentzians import Indices, wrap
 from spinstop.processing.types import ComplexArray, RealArray
 
 LENGTH = 256
@@ -25,11 +25,11 @@ def level_for(rate: float, points: int) -> int:
 
 
 @dataclass(frozen=True)
-class Excerpt:
+class SubBand:
     """`span` points of the spectrum about `centre`. Each level is four times as wide and a quarter as long.
 
     Cutting a spectrum distorts the lines in it and lets those outside leak in. So only the residual is
-    cut, and the excerpt's own poles are added back as exact exponentials.
+    cut, and the sub-band's own components are added back as exact exponentials.
     """
 
     points: int
@@ -57,18 +57,18 @@ class Excerpt:
         bins = self.bins
         return fft.ifft(residual[bins] / np.sqrt(variance[bins]), norm="ortho")[: self.length]
 
-    def lines(self, model: Model, members: Indices, variance: RealArray) -> ComplexArray:
-        poles, step = model.poles[members], self.points / self.span
-        sizes = model.amplitudes[members] * step * np.sqrt(self.span / variance[model.bin_of(poles.imag)])
-        shifted = poles.real + 1j * self.offset(poles.imag)
+    def lines(self, model: ComponentModel, members: Indices, variance: RealArray) -> ComplexArray:
+        exponents, step = model.exponents[members], self.points / self.span
+        sizes = model.amplitudes[members] * step * np.sqrt(self.span / variance[model.bin_of(exponents.imag)])
+        shifted = exponents.real + 1j * self.offset(exponents.imag)
         return sizes @ np.exp(np.outer(shifted * step, np.arange(self.length)))
 
     def spectrum(self, signal: ComplexArray, variance: RealArray) -> ComplexArray:
         """The way back: a signal's values on `bins`."""
         return fft.fft(signal, self.span) * np.sqrt(variance[self.bins]) / sqrt(self.span)
 
-    def poles(self, roots: ComplexArray) -> ComplexArray:
-        """The poles of the whole record, from roots of the short signal."""
+    def exponents_of(self, roots: ComplexArray) -> ComplexArray:
+        """The components of the whole record, from roots of the short signal."""
         rates = np.log(np.clip(np.abs(roots), 1e-3, 1.0)) + 1j * np.angle(roots)
         return rates * self.span / self.points + 1j * self._omega
 

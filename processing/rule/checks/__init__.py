@@ -1,0 +1,22 @@
+"""The checks that the scans of every kind of experiment go through. A kind adds those of its own model."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+from spinstop.processing.rule.acquisition import BaseAcquisition
+from spinstop.processing.rule.checks.clipping import Clipping
+from spinstop.processing.rule.findings import FailedCheck
+from spinstop.processing.types import ComplexArray
+
+
+class ScanCheck(Protocol):
+    """Watches the scans of one run as they were recorded."""
+
+    def add(self, scans: ComplexArray) -> None:
+        """Takes the scans that screening has passed."""
+
+    def failed(self) -> FailedCheck | None:
+        """What the scans so far contradict, if anything."""
+
+
+SCAN_CHECKS: tuple[Callable[[BaseAcquisition], ScanCheck], ...] = (Clipping,)

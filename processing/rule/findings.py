@@ -1,0 +1,94 @@
+"""What a kind of experiment reports to the rule after a block, in the terms that all goals share."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from spinstop.processing.rule.options import Band
+from spinstop.processing.rule.verdict import Results
+from spinstop.processing.rule.wording import capitalised
+
+
+@dataclass(frozen=True)
+class Detection:
+    """Something that stands over the noise and counts for the goal: a line, a peak or a compound."""
+
+    frequency_hz: float | None = None
+    """Where it lies, if it is a line to which windows and `min_lines` apply."""
+    width_hz: float = 0.0
+    name: str = ""
+    """What it is, if it has no frequency: "the J-modulation of ethanol". Each of these must be confirmed."""
+    largest_amplitude: float = float("inf")
+    """The most that its amplitude could be, in the units of `absent_amplitude`."""
+    reported_hz: float | None = None
+    """The frequency that the user is told, where drift makes it differ from `frequency_hz`."""
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """The best of what has not yet crossed the threshold."""
+
+    evidence: float
+    is_promising: bool
+    """It is more than noise usually gives, so that a forecast can rest on it."""
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A value that the goal `precision` waits for."""
+
+    name: str
+    """As the subject of a sentence: "the amplitude at 420 Hz"."""
+    relative_error: float | None
+    """One standard error over the value, or None while it cannot be measured."""
+    systematic_error: float = 0.0
+    """The part of `relative_error` that more transients do not lower."""
+
+
+@dataclass(frozen=True)
+class FailedCheck:
+    """An assumption behind the verdict that the data contradict."""
+
+    code: str
+    """Short and stable, for programs."""
+    cause: str
+    """A clause with no full stop: "the receiver clipped in 8 scans"."""
+    advice: str
+    """Whole sentences that say what was done about it, and what to do at the instrument."""
+    withholds_goal: bool = False
+    """The answer would be wrong, and cannot be corrected."""
+
+    @property
+    def sentence(self) -> str:
+        return f"{capitalised(self.cause)}. {self.advice}"
+
+
+@dataclass(frozen=True)
+class Findings:
+    """One analysis of the average."""
+
+    results: Results
+    detections: Sequence[Detection] = ()
+    quantities: Sequence[Quantity] = ()
+    noun: str = "line"
+    """What a detection with a frequency is called."""
+    lacking: str | None = None
+    """What the kind waits for before windows and `min_lines` matter: "there is no sign of ethanol yet"."""
+    sought: str | None = None
+    """What the goal `absence` rules out, where that is not a `noun`: "ethanol or 2-propanol"."""
+    absence_covers: str = ""
+    """A sentence that says under which conditions `hidden_amplitude` holds."""
+    outside_hz: Sequence[float] = ()
+    """Lines that lie in no window and in no excluded band, the strongest first."""
+    checks: Sequence[FailedCheck] = ()
+    remarks: Sequence[str] = ()
+    """Warnings that contradict no assumption."""
+    best_candidate: Callable[[Band | None, int], Candidate] | None = None
+    """Gives the n-th best candidate in a window, or with None in all of them."""
+    open_gaps: Callable[[], Sequence[bool]] | None = None
+    """For each detection, whether its singular-value gap is open. None says that the kind takes no gap."""
+    snapshot: Any = None
+    """Is kept for a later analysis to compare itself with."""
+    agreement: Callable[[Any, float], Sequence[bool]] | None = None
+    """For each detection, whether it agrees with an earlier `snapshot`. The second argument is the transients
+    now over those then. By default a detection agrees if it was made then too."""
