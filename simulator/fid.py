@@ -9,8 +9,11 @@ import numpy as np
 
 from spinstop.processing import Acquisition, Line
 from spinstop.processing.types import ComplexArray
+from spinstop.simulator.faults.fault import Fault, with_faults
+from spinstop.simulator.faults.signal import shifted
 from spinstop.simulator.noise import NoiseKind, noise_source
 from spinstop.simulator.preset import Preset, Source
+from spinstop.simulator.shapes import LineShape, envelope
 
 _RECEIVER = (1 + 0j, -1j, -1 + 0j, 1j)
 
@@ -37,11 +40,14 @@ class FidSample:
     drift_hz: float = 0.0
     """The shift that the magnet settles to: scan n is off by drift_hz · (1 − exp(−n / drift_transients))."""
     drift_transients: float = 200.0
+    line_shape: LineShape = "lorentzian"
+    """The shape that all lines share. A line's frequency is that of its top."""
+    faults: tuple[Fault, ...] = ()
 
     @cached_property
     def signal(self) -> ComplexArray:
         """The first transient, without noise or artefacts."""
-        return synthesise(self.lines, self.acquisition)
+        return synthesise(self.lines, self.acquisition, self.line_shape)
 
     def shift_hz(self, number: int) -> float:
         """How far the lines have drifted by this transient."""
@@ -51,20 +57,24 @@ class FidSample:
         """The transients of one run, as complex64."""
         acquisition = self.acquisition
         noise = noise_source(self.noise, acquisition.shape, acquisition.dwell_s, seed)
-        since_pulse = acquisition.dead_time_s + np.arange(acquisition.points) * acquisition.dwell_s
+        in_receiver = [fault for fault in self.faults if fault.acts_on_noise]
+        in_signal = [fault for fault in self.faults if not fault.acts_on_noise]
+        signal = with_faults(self._drifted, in_signal, acquisition, seed) if in_signal else self._drifted
+        is_steady = not (self.drift_hz or in_signal)
         steady = [self._receive(self.signal, step) for step in range(4)]
 
         def transient(number: int) -> ComplexArray:
-            signal = steady[number % 4]
-            if self.drift_hz:
-                turn = np.exp(2j * np.pi * self.shift_hz(number) * since_pulse)
-                signal = self._receive(self.signal * turn, number)
-            return signal + self.noise_rms * noise(number)
+            received = steady[number % 4] if is_steady else self._receive(signal(number), number)
+            return received + self.noise_rms * noise(number)
 
-        return transient
+        return with_faults(transient, in_receiver, acquisition, seed)
 
     def preset(self, description: str) -> Preset:
+        """This sample as the instrument `simulator` offers it."""
         return Preset(description, self.acquisition, self.source)
+
+    def _drifted(self, number: int) -> ComplexArray:
+        return shifted(self.signal, self.shift_hz(number), self.acquisition)
 
     def _receive(self, signal: ComplexArray, number: int) -> ComplexArray:
         if self.acquisition.phase_cycle % 4 == 0:
@@ -74,20 +84,25 @@ class FidSample:
         return signal.astype(np.complex64)
 
 
-def synthesise(lines: Iterable[Line], acquisition: Acquisition) -> ComplexArray:
-    """Σ amplitude · exp(i·phase) · exp(2πi·frequency·t − π·width·t), with t = 0 at the first point."""
+def synthesise(
+    lines: Iterable[Line], acquisition: Acquisition, shape: LineShape = "lorentzian"
+) -> ComplexArray:
+    """Σ amplitude · exp(i·phase + 2πi·frequency·t) · envelope(t), with t = 0 at the first point.
+
+    The envelope of a Lorentzian line is exp(−π·width·t).
+    """
     time_s = np.arange(acquisition.points) * acquisition.dwell_s
     signal = np.zeros(acquisition.points, complex)
     for line in lines:
-        rate = 2j * pi * line.frequency_hz - pi * line.width_hz
-        signal += line.amplitude * np.exp(1j * np.radians(line.phase_deg) + rate * time_s)
+        phase = np.radians(line.phase_deg) + 2 * pi * line.frequency_hz * time_s
+        signal += line.amplitude * np.exp(1j * phase) * envelope(shape, line.width_hz, time_s)
     return signal
 
 
 def resonance(
     acquisition: Acquisition, frequency_hz: float, width_hz: float, energy: float, phase_deg: float = 0.0
 ) -> Line:
-    """A line with Σ|signal|² = `energy` in one transient, and `phase_deg` at the pulse.
+    """A Lorentzian line with Σ|signal|² = `energy` in one transient, and `phase_deg` at the pulse.
 
     The dead time turns its phase. In white noise of rms 1, a search of 16,384 points finds it after about
     19 / energy transients.
