@@ -6,10 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from spinstop.processing import Acquisition
+from spinstop.processing.cpmg.acquisition import echo_times
 from spinstop.processing.cpmg.compounds import spin_system
 from spinstop.processing.cpmg.density_matrix import Sequence
 from spinstop.processing.cpmg.models import SpinSystem
-from spinstop.processing.cpmg.pattern import SINGLET, echo_times
+from spinstop.processing.cpmg.pattern import SINGLET
 from spinstop.processing.cpmg.shape import point_times
 from spinstop.processing.cpmg.spins import echo_signals
 from spinstop.processing.types import ComplexArray

@@ -1,6 +1,6 @@
 """The compounds that a run fits, and the requests that a train cannot answer."""
 
-from spinstop.processing.cpmg.acquisition import CpmgAcquisition
+from spinstop.processing.cpmg.acquisition import CpmgAcquisition, is_evenly_spaced
 from spinstop.processing.cpmg.dictionary import is_modulated
 from spinstop.processing.cpmg.models import CpmgOptions
 from spinstop.processing.cpmg.pattern import ALCOHOLS, PATTERN_ERROR, QUICK_STATES, CpmgBasis, Pattern
@@ -16,6 +16,11 @@ def candidates(
     options: CpmgOptions, acquisition: CpmgAcquisition, basis: CpmgBasis
 ) -> tuple[list[Pattern], list[str]]:
     """The named compounds, the user's systems and the alcohols that this train modulates; and the names."""
+    if not is_evenly_spaced(acquisition):
+        for field in ("compounds", "spin_systems", "reference_train"):
+            if options.is_given(field):
+                raise SettingError(field, "J-modulation can be fitted only to evenly spaced echoes")
+        return [], []
     own = {system.name.casefold(): system for system in options.spin_systems}
 
     def pattern(name: str) -> Pattern:

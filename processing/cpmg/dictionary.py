@@ -46,7 +46,7 @@ class Dictionary:
     def __init__(self, singlet: Pattern, compounds: Sequence[Pattern], times: RealArray) -> None:
         self.times = times
         self.spacing_s = float(times[1] - times[0])
-        self.duration_s = self.spacing_s * len(times)
+        self.duration_s = float(times[-1] - times[0]) + self.spacing_s
         self._slow = _smooth_basis(len(times), 0.2, 0.1)
         self.systems = [pattern.system for pattern in compounds]
         imperfect = [pattern.imperfect for pattern in (singlet, *compounds) if pattern.imperfect]

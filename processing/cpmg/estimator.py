@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from spinstop.processing.cpmg import spins
-from spinstop.processing.cpmg.acquisition import CpmgAcquisition
+from spinstop.processing.cpmg.acquisition import CpmgAcquisition, echo_times, is_evenly_spaced
 from spinstop.processing.cpmg.average import EchoAverage, Train
 from spinstop.processing.cpmg.candidates import candidates, check_goal, check_train
 from spinstop.processing.cpmg.cautions import cautions, misfit_check
@@ -18,7 +18,7 @@ from spinstop.processing.cpmg.fit import Fit, Problem
 from spinstop.processing.cpmg.models import Compound, CpmgOptions, CpmgResults, SpinSystem
 from spinstop.processing.cpmg.modulation import j_lines, modulation_gap, signal_to_noise, train_view
 from spinstop.processing.cpmg.noise import Noise, rough_level
-from spinstop.processing.cpmg.pattern import PATTERN_ERROR, SINGLET, Pattern, echo_times
+from spinstop.processing.cpmg.pattern import PATTERN_ERROR, SINGLET, Pattern
 from spinstop.processing.cpmg.quantities import Quantities
 from spinstop.processing.cpmg.search import fit_all, keep_only, with_rivals
 from spinstop.processing.cpmg.tuning import tune
@@ -157,6 +157,9 @@ class CpmgEstimator:
         if (latest := self._latest) is None:
             return {}
         reference = np.array(self._options.reference_train)
+        if not is_evenly_spaced(self._acquisition):
+            tops, times = latest.fit.problem.tops, echo_times(self._acquisition)
+            return {"time_s": times, "train": tops, "train_fit": latest.fit.model, "fid": latest.mean}
         return {**train_view(latest.fit, latest.noise, latest.gap, reference), "fid": latest.mean}
 
     def _composition(

@@ -44,9 +44,3 @@ class Pattern:
 
 CpmgBasis = Callable[[str | SpinSystem, CpmgAcquisition], Pattern]
 """Raises `SettingError` for a name that it does not know."""
-
-
-def echo_times(acquisition: CpmgAcquisition) -> RealArray:
-    """Seconds from the excitation to each echo."""
-    assert acquisition.first_echo_s is not None and acquisition.echo_spacing_s is not None
-    return acquisition.first_echo_s + np.arange(acquisition.shape[0]) * acquisition.echo_spacing_s

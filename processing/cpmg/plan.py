@@ -6,12 +6,12 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from spinstop.processing.cpmg.acquisition import CpmgAcquisition
+from spinstop.processing.cpmg.acquisition import CpmgAcquisition, echo_times
 from spinstop.processing.cpmg.candidates import check_precision
 from spinstop.processing.cpmg.composition import all_moles
 from spinstop.processing.cpmg.dictionary import is_modulated
 from spinstop.processing.cpmg.models import MAX_COMPOUNDS, SpinSystem
-from spinstop.processing.cpmg.pattern import PATTERN_ERROR, CpmgBasis, Pattern, echo_times
+from spinstop.processing.cpmg.pattern import PATTERN_ERROR, CpmgBasis, Pattern
 from spinstop.processing.types import Model, RealArray, SettingError
 
 _SPACINGS = 37

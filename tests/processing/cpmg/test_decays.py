@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import curve_fit
 from scipy.signal import lfilter
 
-from spinstop.processing import Options, StopRule
+from spinstop.processing import Acquisition, Options, StopRule
 from spinstop.processing.cpmg.average import echo_tops
 from spinstop.processing.cpmg.spectrum import central_peak, j_spectrum
 from support.bottle import Bottle, acquisition, ideal
@@ -99,3 +99,28 @@ def test_a_reference_of_another_gain_cancels_the_central_peak():
     view = rule.view()
     assert np.abs(view["notched"]).max() < 0.003 * view["average"].real.max()
     assert np.std(view["notched"].real) > 1.2 * view["noise"][0]
+
+
+def uneven(times, echoes=None):
+    shape = (echoes or len(times), 1)
+    return Acquisition(kind="cpmg", shape=shape, dwell_s=1e-5, spectrometer_mhz=20, echo_times_s=times)
+
+
+def test_unevenly_spaced_echoes_give_t2():
+    times = np.cumsum(6e-5 * 1.021 ** np.arange(256))
+    rule = StopRule(uneven(times), Options())
+    verdict = rule.analyse([noisy(np.exp(-times / 0.02)).astype(complex)[None, :, None]])
+    assert verdict.t2_s == pytest.approx(0.02, abs=3 * verdict.t2_s_se) and verdict.t2_s_se < 2e-4
+    assert rule.view()["time_s"] == pytest.approx(times)
+    with pytest.raises(ValueError, match="evenly spaced"):
+        StopRule(uneven(times), Options(compounds=["ethanol"]))
+
+
+@pytest.mark.parametrize("times", [[0.1, 0.3, 0.2, 0.4], [-1, 1, 2, 3], [1, 2, 3], [1, 2, 3, np.nan], "soon"])
+def test_bad_echo_times_are_refused(times):
+    with pytest.raises(ValueError, match="echo_times_s"):
+        uneven(times, echoes=4)
+
+
+def test_an_even_train_is_described_as_before():
+    assert "echo_times_s" not in PLAIN.model_dump_json()
