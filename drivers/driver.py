@@ -38,6 +38,8 @@ class Order(Model):
     """For a resumed run: the transients already stored or set aside."""
     carrier_offset_hz: float = 0.0
     """For a resumed run: how far the carrier had been retuned at its last stored transient."""
+    acquisition: Acquisition | None = None
+    """For a resumed run: that of its earlier transients."""
 
 
 class Sample(Model):

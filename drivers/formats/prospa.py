@@ -89,6 +89,8 @@ def acquisition_from(
     }
     if lowest_hz is not None and step_s and mhz:
         found["carrier_ppm"] = round((lowest_hz + 0.5 / step_s) / mhz, 9)
+    if (pulse_us := _optional(parameters, "pulseLengthCh1") or _optional(parameters, "pulseLength") or 0) > 0:
+        found["bandwidth_hz"] = 0.5e6 / pulse_us  # A rectangular pulse excites 90 % or more within this band.
     if kind == "fid":
         found["dead_time_s"] = max(_optional(parameters, "acqDelay") or 0, 0) / 1e6
     elif not (hints.echo_spacing_s and hints.first_echo_s):

@@ -50,6 +50,7 @@ class _Armed:
     """The operator presses Run, and the parameters come from Prospa."""
 
     name = "Kea2 bridge (armed)"
+    retune_range_hz = 0.0
     parameters: tuple[str, ...] = ()
 
     def __init__(self, spool: Spool, patience_s: float) -> None:
@@ -74,6 +75,7 @@ class _Remote:
     """The bridge has KeaExpert load and run the experiment."""
 
     name = "Kea2 bridge (remote)"
+    retune_range_hz = 0.0
 
     def __init__(self, spool: Spool, patience_s: float, remote: Remote, send: Send) -> None:
         self.parameters = remote.names

@@ -13,6 +13,7 @@ COMPLETE = "spinstop:complete()"
 
 
 def write_macro(folder: Path) -> Path:
+    """Puts spinstop.mac into the folder, with Windows line ends, and gives its path."""
     folder.mkdir(parents=True, exist_ok=True)
     path = folder / "spinstop.mac"
     lines = files(__package__).joinpath(path.name).read_bytes().splitlines()
@@ -27,8 +28,9 @@ def literal(spool: Path) -> str:
     return '"' + str(spool).replace("\\", "\\\\") + '"'
 
 
-def relay_line(spool: Path) -> str:
-    return f"check = spinstop:relay({literal(spool)}, data, pAcq, scan, pcList, guipar, check)"
+def relay_line(spool: Path, scan_variable: str = "data") -> str:
+    """The line for an experiment's scan loop, in which `scan_variable` holds the scan as it was read."""
+    return f"check = spinstop:relay({literal(spool)}, {scan_variable}, pAcq, scan, pcList, guipar, check)"
 
 
 def launch_command(spool: Path) -> str:

@@ -13,7 +13,7 @@ EXPERT_NAMES = {name: f"{name}Ch1" for name in ("b1Freq", "90Amplitude", "180Amp
 
 
 def with_old_names(parameters: Parameters) -> dict[str, float | str]:
-    """KeaExpert's values come first: its lists still hold the old names, with stale defaults."""
+    """The parameters under their old names. KeaExpert's lists hold those too, but with stale defaults."""
     return {**parameters, **{old: parameters[new] for old, new in EXPERT_NAMES.items() if new in parameters}}
 
 
@@ -39,8 +39,14 @@ def describe(parameters: Parameters, points: int, cycle: int, wanted: KindName |
     return prospa.acquisition_from(parameters, Hints(kind=kind), shape, phase_cycle=cycle, **facts)
 
 
+def repetition_s(parameters: Parameters) -> float | None:
+    """`repTime` in seconds, if the parameters give a usable one."""
+    milliseconds = parameters.get("repTime")
+    return milliseconds / 1e3 if isinstance(milliseconds, float) and 0 < milliseconds <= 1e8 else None
+
+
 def sequence_s(parameters: Parameters, kind: KindName) -> float:
-    """From the first pulse to the last sample."""
+    """The time from the first pulse of a scan to its last sample."""
 
     def value(name: str) -> float:
         found = parameters.get(name)
@@ -58,4 +64,4 @@ def check_obeyed(settings: dict[str, float], parameters: Parameters) -> None:
     for name, value in settings.items():
         found = actual.get(name)
         if not (isinstance(found, float) and isclose(found, value, rel_tol=1e-5, abs_tol=1e-9)):
-            raise FormatError(f"{name} was set to {value:g}, and Prospa is running with {found!r}")
+            raise FormatError(f"{name} was set to {value:g}, and Prospa has {found!r}")

@@ -2,12 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
+from spinstop.drivers.formats.prospa_parameters import is_on, number
 from spinstop.drivers.formats.recording import FormatError
-from spinstop.drivers.kea2.parameters import EXPERT_NAMES, describe, sequence_s
+from spinstop.drivers.kea2.experiment import read_experiment
+from spinstop.drivers.kea2.parameters import EXPERT_NAMES, check_obeyed, describe, sequence_s
+from spinstop.drivers.kea2.spool import Loaded
 from spinstop.drivers.wire.messages import Configure
 from spinstop.processing import Acquisition
 from spinstop.processing.types import Model, SettingError
@@ -16,8 +20,10 @@ _Kind = Literal["fid", "cpmg"]
 
 _CYCLE = 4  # Of the stock experiments. The macro reports the true one with the first scan.
 _MOST_SCANS = 16_000_000  # Prospa counts scans in single precision.
-_MOST_POINTS = 128 * 1024
-_SWITCHING_US = 20.0
+_MOST_POINTS = 128 * 1024  # The Kea's memory for one scan.
+# What an echo period needs beyond its pulse and its record, as (dwell times, microseconds), without and
+# with the flat filter. They follow from the stock CPMG's two timing tests, at the default gate lead of 5 us.
+_ECHO_MARGIN = {False: (6, 30.0), True: (12, 55.0)}
 
 
 @dataclass(frozen=True)
@@ -89,13 +95,33 @@ class Launch:
     acquisition: Acquisition
 
     def parameter_list(self, scans: int | None) -> list[str]:
-        """For KeaExpert, whose `d` marks double precision. It holds listed names and numbers only."""
+        """The settings in KeaExpert's syntax, where `d` marks double precision. They hold no user's text."""
         cycles = -(-min(scans or _MOST_SCANS, _MOST_SCANS) // _CYCLE)
         lines = [
             f"{EXPERT_NAMES.get(name, name)} = {value:.12g}{'d' if name == 'b1Freq' else ''}"
             for name, value in self.settings.items()
         ]
         return [*lines, f"nrScans = {cycles * _CYCLE}", 'accumulate = "yes"', 'usePhaseCycle = "yes"']
+
+    def check_loaded(self, loaded: Loaded, spool: Path) -> None:
+        """Raises FormatError unless KeaExpert would run exactly this, and the bridge could stop it."""
+        if loaded.experiment.lower() != self.experiment.lower():
+            raise FormatError(
+                f"KeaExpert still has {loaded.experiment or 'nothing'} loaded: check that all files of "
+                f"{self.experiment} are there, and that no Shift or Ctrl key is held down"
+            )
+        check_obeyed(self.settings, loaded.parameters)
+        if self.acquisition.kind == "cpmg":
+            shift_us = number(loaded.parameters, "echoShift") or 0.0
+            flat_filter = is_on(loaded.parameters, "flatFilter")
+            if self.settings["echoTime"] < (
+                least_us := _shortest_echo_us(self.settings, shift_us, flat_filter)
+            ):
+                raise FormatError(
+                    f"with its flatFilter and echoShift, echoTime must be {least_us:g} us or more"
+                )
+        if loaded.folder and (problems := read_experiment(loaded.folder, loaded.experiment).problems(spool)):
+            raise FormatError("; ".join(problems))
 
 
 class RemoteExperiment(Model):
@@ -138,7 +164,7 @@ class Remote(Model):
         return tuple({name: None for kind in self._offered for name in _HARDWARE[kind]})
 
     def launch(self, request: Configure) -> Launch:
-        """Raises SettingError, which names the field."""
+        """Completes a request with the defaults and checks it. Raises SettingError, naming the field."""
         kind = next((kind for kind in self._offered if request.kind in (None, kind)), None)
         if kind is None:
             raise SettingError(
@@ -180,7 +206,7 @@ class Remote(Model):
 
 
 def _listed(given: Mapping[str, float], kind: _Kind) -> dict[str, float]:
-    """Under the old names, each within the hardware's limits."""
+    """The settings under their old names. Raises SettingError if one is outside the hardware's limits."""
     limits, settings = _HARDWARE[kind], {}
     for written, value in given.items():
         name, field = _OLD_NAMES.get(written, written), f"parameters.{written[:100]}"
@@ -199,8 +225,14 @@ def _check_timing(settings: dict[str, float], kind: _Kind) -> None:
     if kind == "cpmg":
         if settings["nrEchoes"] * settings["nrPnts"] > _MOST_POINTS:
             raise SettingError("parameters.nrEchoes", f"nrEchoes x nrPnts may be at most {_MOST_POINTS}")
-        record_us = settings["nrPnts"] * settings["dwellTime"] + 2 * abs(settings.get("echoShift", 0))
-        if settings["echoTime"] < (least_us := record_us + settings["pulseLength"] + _SWITCHING_US):
+        least_us = _shortest_echo_us(settings, settings.get("echoShift", 0), flat_filter=False)
+        if settings["echoTime"] < least_us:
             raise SettingError("parameters.echoTime", f"a pulse and an echo's record need {least_us:g} us")
     if settings["repTime"] < (least_ms := 1e3 * sequence_s(settings, kind)):
         raise SettingError("parameters.repTime", f"the sequence alone takes {least_ms:g} ms")
+
+
+def _shortest_echo_us(settings: dict[str, float], shift_us: float, flat_filter: bool) -> float:
+    dwells, switching_us = _ECHO_MARGIN[flat_filter]
+    record_us = (settings["nrPnts"] + dwells) * settings["dwellTime"]
+    return record_us + 2 * abs(shift_us) + settings["pulseLength"] + switching_us

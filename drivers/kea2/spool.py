@@ -27,12 +27,21 @@ _PROSPA = Hints(decimal="point")
 
 
 def read_scan(path: Path) -> ComplexArray:
-    """With the receiver phase applied, in spinstop's sign. Raises FormatError until the file is whole."""
+    """A scan with its receiver phase applied, in spinstop's sign. Raises FormatError until it is whole."""
     values = prospa.read_binary(path).values
     if values.dtype.kind != "c":
         raise FormatError(f"{path.name} holds real numbers, not the complex data of a scan")
     with np.errstate(invalid="ignore"):
         return (values.ravel() * np.complex64(1j ** int(path.stem[-1]))).conj()
+
+
+@dataclass(frozen=True)
+class Loaded:
+    """The experiment that KeaExpert has loaded, with the values that it would run."""
+
+    experiment: str
+    folder: Path | None
+    parameters: Parameters
 
 
 @dataclass(frozen=True)
@@ -45,6 +54,10 @@ class RunFolder:
     @property
     def claimed(self) -> bool:
         return (self.path / _OFFER).exists()
+
+    @property
+    def approved(self) -> bool:
+        return (self.path / "go").exists()
 
     def parameters(self) -> Parameters | None:
         """None until the macro has written them all. Raises FormatError."""
@@ -60,21 +73,41 @@ class RunFolder:
         return next(filter(Path.exists, paths), None)
 
     def scans(self) -> dict[int, Path]:
-        """By the index of their transient."""
+        """The files of the scans that are still here, by the index of their transient in the run."""
         names = filter(None, (_SCAN.fullmatch(path.name) for path in self.path.iterdir()))
         return {self.first + int(name[1]): self.path / name[0] for name in names}
 
     def ended_after(self) -> int | None:
-        """The number of scans, once the loop has ended."""
+        """The number of scans, once the loop has been told to end."""
         return count(self._list("end.par"), "scans")
 
+    def ran_all_scans(self) -> bool:
+        """Whether the loop has made its last planned pass, so that it cannot come round again."""
+        return "last" in self._list("end.par")
+
+    def loaded(self) -> Loaded | None:
+        """What KeaExpert would run. None until the macro has written it. Raises FormatError."""
+        if not (path := self.path / "loaded.lst").exists():
+            return None
+        experiment, folder, *_ = (*read_text(path).splitlines(), "", "")
+        return Loaded(experiment.strip(), Path(folder) if folder else None, self._list("loaded.par"))
+
+    def approve(self) -> None:
+        """Lets the macro run the experiment that it has loaded."""
+        (self.path / "go").touch()
+
+    def disapprove(self) -> None:
+        (self.path / "go").unlink(missing_ok=True)
+
     def fault(self) -> str:
-        """Prospa's own words for why it could not launch the experiment."""
+        """The macro's words for why it did not launch the experiment, or had to abort it."""
         with suppress(OSError, FormatError):
             return " ".join(read_text(self.path / "fault.lst").split())
         return ""
 
-    def set_parameters(self, lines: Iterable[str]) -> None:
+    def set_experiment(self, experiment: str, lines: Iterable[str]) -> None:
+        """The name is kept out of the offer, so that an older macro fails: it would not await approval."""
+        _write_list(self.path / "experiment.lst", [experiment])
         _write_list(self.path / "settings.par", lines)
 
     def show_life(self) -> None:
@@ -88,7 +121,7 @@ class RunFolder:
     def tidy(self) -> None:
         """Removes the folder, unless it holds scans or a console may yet look for its stop file."""
         with suppress(OSError, FormatError):
-            if not self.scans() and (not self.claimed or self.ended_after() is not None):
+            if not self.scans() and (not (self.claimed or self.approved) or self.ended_after() is not None):
                 shutil.rmtree(self.path)
 
     def _list(self, name: str) -> Parameters:
@@ -104,8 +137,11 @@ class Spool:
         self.path = path.absolute()
         self._lock = _lock(self.path)
         try:
-            self.withdraw()
-            for folder in self._folders():
+            folders = list(self._folders())
+            # A remote start that is in its first scan must still find its offer, and so its stop file.
+            if not any(folder.approved and not folder.claimed for folder in folders):
+                self.withdraw()
+            for folder in folders:
                 folder.ask_stop()
                 folder.tidy()
         except OSError:
@@ -125,11 +161,12 @@ class Spool:
     def folders_of(self, run: str) -> list[RunFolder]:
         return sorted(self._folders(_key(run)), key=lambda folder: folder.first)
 
-    def offer(self, folder: RunFolder, experiment: str = "") -> None:
+    def offer(self, folder: RunFolder) -> None:
         """The next experiment to begin will claim the folder."""
-        _write_list(self.path / _OFFER, filter(None, [folder.path.name, experiment]))
+        _write_list(self.path / _OFFER, [folder.path.name])
 
     def withdraw(self) -> None:
+        """Takes back an offer that no experiment has claimed."""
         (self.path / _OFFER).unlink(missing_ok=True)
 
     def _folders(self, key: str | None = None) -> Iterator[RunFolder]:

@@ -12,6 +12,7 @@ from spinstop.processing import Acquisition
 from spinstop.processing.types import Model
 
 _UNKNOWN_PACE_S = 600.0
+"""How long a transient may take on an instrument that does not state its repetition time."""
 
 
 def read_secret(path: Path) -> str:
@@ -28,6 +29,8 @@ class LinkConfig(Model):
     secret_file: Path | None = None
     conjugate: bool = False
     """Mirror the spectrum, where the instrument's sign is the other one."""
+    retune_range_hz: float = Field(default=0.0, ge=0, le=1e7)
+    """How far the carrier may be moved, either way, to follow a drifting line. 0 never moves it."""
     timeout_s: float = Field(default=30, ge=2, le=86_400)
     """How long the link may be down or silent before the run fails."""
     scan_timeout_s: float | None = Field(default=None, gt=0)
@@ -50,7 +53,7 @@ class LinkConfig(Model):
             self.shared_secret()
 
     def shared_secret(self) -> str | None:
-        """Raises OSError or ValueError."""
+        """The secret, from the table or its file. Raises OSError or ValueError if it is unfit."""
         secret = None if self.secret is None else self.secret.get_secret_value()
         if self.secret_file is not None:
             secret = read_secret(self.secret_file)

@@ -23,6 +23,7 @@ class Type(IntEnum):
     STATUS = 6
     HEARTBEAT = 7
     ERROR = 8
+    CARRIER = 9
 
 
 @dataclass(frozen=True)

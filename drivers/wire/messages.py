@@ -16,6 +16,8 @@ from spinstop.processing.types import ComplexArray, Model
 
 VERSION = 1
 MIN_SECRET = 16
+ADVISORY_FIELDS = ("bandwidth_hz",)
+"""Fields of an acquisition that are left out for a daemon which does not list them in its hello."""
 
 State = Literal["idle", "waiting", "running", "stopping", "ended", "failed"]
 STOPPABLE: tuple[State, ...] = ("waiting", "running")
@@ -42,6 +44,10 @@ class Hello(_Message):
     needs_secret: bool = False
     name: _Token = ""
     parameters: tuple[_Token, ...] = ()
+    retune_range_hz: float = Field(default=0.0, ge=0)
+    """From the instrument: how far it can move its carrier during a run."""
+    accepts: tuple[_Token, ...] = ()
+    """From the daemon: the advisory fields that an acquisition may hold. The first release knew none."""
 
 
 class Configure(_Message):
@@ -57,6 +63,9 @@ class Start(Configure):
     attempt: _Token
     next: _Count = 0
     max_transients: _Count | None = None
+    sample: _Token | None = None
+    carrier_offset_hz: float = 0.0
+    """Where the carrier of a resumed run had got to."""
 
 
 class Stop(_Message):
@@ -80,6 +89,14 @@ class Heartbeat(_Message):
     stored: _Count = 0
     ended: bool = False
     """The daemon has had the attempt's last status, and all its transients."""
+    carrier_offset_hz: float | None = None
+    """The carrier that the daemon wants from the next phase cycle on."""
+
+
+class Carrier(_Message):
+    """The transients that follow were recorded this far above `spectrometer_mhz`."""
+
+    offset_hz: float
 
 
 class Error(_Message):
@@ -95,7 +112,7 @@ class Transient:
     values: ComplexArray
 
 
-Message = Hello | Configure | Start | Stop | Status | Heartbeat | Error | Transient
+Message = Hello | Configure | Start | Stop | Status | Heartbeat | Carrier | Error | Transient
 
 _TYPES: dict[type[_Message], Type] = {
     Hello: Type.HELLO,
@@ -105,6 +122,7 @@ _TYPES: dict[type[_Message], Type] = {
     Status: Type.STATUS,
     Heartbeat: Type.HEARTBEAT,
     Error: Type.ERROR,
+    Carrier: Type.CARRIER,
 }
 _MODELS = {int(kind): model for model, kind in _TYPES.items()}
 

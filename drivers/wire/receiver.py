@@ -6,8 +6,8 @@ from collections.abc import Callable
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from math import prod
-from time import monotonic
 
+from spinstop.drivers.clock import awake_s
 from spinstop.drivers.wire import messages as wire
 from spinstop.drivers.wire.frames import MAX_TRANSIENT_BYTES, Frame, Oversized, Type
 from spinstop.drivers.wire.links import Endpoint, cause
@@ -15,6 +15,7 @@ from spinstop.drivers.wire.peer import Peer
 from spinstop.processing.types import ComplexArray
 
 _MAX_UNREAD_VALUES = 1 << 25
+"""Bounds the memory of transients that wait for the store to 512 MiB."""
 
 
 class _LostFrame(Exception):
@@ -38,12 +39,20 @@ class ReceivedRun:
 
     start: wire.Start
     next: int
+    """The index of the first transient that has not come."""
     stored: int
-    unread: list[ComplexArray] = field(default_factory=list)
+    """The index of the first transient that is not yet on disk."""
+    progress_at: float
+    """When the run last changed its state or stored a transient."""
+    rejoined: bool = False
+    """An earlier daemon began this attempt, so this one must never start it."""
+    wanted_offset_hz: float | None = None
+    unread: list[tuple[ComplexArray, float]] = field(default_factory=list)
+    """Each transient with its carrier offset."""
     status: wire.Status | None = None
     failure: wire.Error | None = None
     halted: bool = False
-    progress_at: float = field(default_factory=monotonic)
+    """The daemon has asked for a stop."""
 
     @property
     def complete(self) -> bool:
@@ -55,7 +64,11 @@ class ReceivedRun:
 
 
 class Receiver:
-    """Its public attributes are shared with the driver, under `lock`. `changed` is called on any news."""
+    """Keeps the link to one instrument open, from a thread of its own.
+
+    The driver reads and sets the public attributes while it holds `lock`. The thread calls `changed`
+    whenever one of them may have changed.
+    """
 
     def __init__(self, endpoint: Endpoint, secret: str | None, changed: Callable[[], None]) -> None:
         self.lock = threading.Lock()
@@ -64,13 +77,14 @@ class Receiver:
         """None while there is no conversation."""
         self.problem = "it has not connected" if endpoint.accepts_many else "it has not answered"
         self.refused = False
-        self.heard_at = monotonic()
+        self.heard_at = awake_s()
         self.transfer_s = 0.0
         self.bytes_per_s = 1e6
         self.requests: list[Request] = []
         self.received: ReceivedRun | None = None
         self._endpoint, self._secret, self._changed = endpoint, secret, changed
         self._nonce = ""
+        self._carrier_offset_hz = 0.0
         self._greeted = self._trusted = False
         self._started: tuple[ReceivedRun, int] | None = None
         self._reported: wire.Heartbeat | None = None
@@ -128,9 +142,12 @@ class Receiver:
         with self.lock:
             self._nonce, self._greeted, self._trusted = secrets.token_hex(16), False, False
             self._started = self._reported = None
+            self._carrier_offset_hz = 0.0
             for request in self.requests:
                 request.number = None
-        peer.send(wire.Hello(version=wire.VERSION, nonce=self._nonce, name="spinstop"))
+        peer.send(
+            wire.Hello(version=wire.VERSION, nonce=self._nonce, name="spinstop", accepts=wire.ADVISORY_FIELDS)
+        )
         while not self._closing.is_set():
             busy = self.received is not None and not self.received.complete
             frames = peer.pump(0.01 if busy else 0.05)
@@ -173,10 +190,12 @@ class Receiver:
         if not self._trusted:
             self._authenticate(message)
             return
-        self.heard_at = monotonic()
+        self.heard_at = awake_s()
         peer.parser.transient_limit = MAX_TRANSIENT_BYTES
         if isinstance(message, wire.Transient):
             self._collect(message)
+        elif isinstance(message, wire.Carrier):
+            self._carrier_offset_hz = message.offset_hz
         elif isinstance(message, wire.Status | wire.Error):
             self._learn(message)
 
@@ -219,7 +238,7 @@ class Receiver:
                 run.fail("its acquisition changed during the run")
                 return
             if before is None or before.state != message.state:
-                run.progress_at = monotonic()
+                run.progress_at = awake_s()
             run.status = message
 
     def _collect(self, transient: wire.Transient) -> None:
@@ -234,7 +253,8 @@ class Receiver:
         if len(run.unread) * max(values.size, 256) > _MAX_UNREAD_VALUES:
             raise _LostFrame  # It must keep what is not yet stored, so this one is asked for again.
         if transient.index == run.next:
-            run.unread.append(values.reshape(shape) if values.size == prod(shape) else values)
+            values = values.reshape(shape) if values.size == prod(shape) else values
+            run.unread.append((values, self._carrier_offset_hz))
             run.next += 1
 
     def _speak(self, peer: Peer) -> None:
@@ -254,20 +274,25 @@ class Receiver:
     def _heartbeat(self) -> wire.Heartbeat:
         if (run := self.received) is None:
             return wire.Heartbeat()
-        return wire.Heartbeat(attempt=run.start.attempt, stored=run.stored, ended=run.complete)
+        return wire.Heartbeat(
+            attempt=run.start.attempt,
+            stored=run.stored,
+            ended=run.complete,
+            carrier_offset_hz=run.wanted_offset_hz,
+        )
 
     def _start(self, peer: Peer, run: ReceivedRun, status: wire.Status) -> None:
         """Starts the run or, after a lost link, asks for it from the first missing transient."""
         known = status.attempt == run.start.attempt
         if not known and any(isinstance(request.message, wire.Stop) for request in self.requests):
             return
-        if known or not (run.status or run.halted or status.state in wire.ACTIVE):
+        if known or not (run.status or run.rejoined or run.halted or status.state in wire.ACTIVE):
             self._started = run, peer.send(run.start.model_copy(update={"next": run.next}))
-        elif run.status:
+        elif run.status or run.rejoined:
             run.fail("it was restarted, and no longer knows this run")
         elif run.halted:
             run.fail("the run was stopped before it began")
         elif status.state == "stopping":
-            run.progress_at = monotonic()
+            run.progress_at = awake_s()
         else:
             run.fail("it is busy with another run")

@@ -1,4 +1,7 @@
-"""Puts a lab's own console script on the wire, for the `stream` driver."""
+"""Connects a lab's own console script to the `stream` driver, where spinstop is installed.
+
+For a computer without spinstop, `spinstop sender --write` gives a single file that is used in the same way.
+"""
 
 import threading
 from collections.abc import Callable, Iterator, Mapping
@@ -29,7 +32,8 @@ class _Attempt:
         self.state: wire.State = "waiting"
         self.detail = "waiting for the console script"
         self.count = start.next
-        self.kept: dict[int, ComplexArray] = {}
+        self.wanted_offset_hz = start.carrier_offset_hz
+        self.kept: dict[int, tuple[ComplexArray, float]] = {}
         if earlier and (earlier.start.run, earlier.acquisition) == (start.run, acquisition):
             while self.count in earlier.kept:
                 self.kept[self.count] = earlier.kept[self.count]
@@ -38,8 +42,11 @@ class _Attempt:
     def poll(self) -> None:
         pass
 
-    def transient(self, index: int) -> ComplexArray:
+    def transient(self, index: int) -> tuple[ComplexArray, float]:
         return self.kept[index]
+
+    def retune(self, offset_hz: float) -> None:
+        self.wanted_offset_hz = offset_hz
 
     def release(self, stored: int) -> None:
         index = stored - 1
@@ -57,11 +64,17 @@ class _Attempt:
 class Run:
     """One run. Iterating gives scan numbers from 0, and ends with a phase cycle once told to stop."""
 
-    def __init__(self, attempt: _Attempt, acquisition: Acquisition, lock: threading.RLock) -> None:
+    def __init__(self, attempt: _Attempt, acquisition: Acquisition, sender: "Sender") -> None:
+        self.id = attempt.start.run
+        self.sample = attempt.start.sample
+        """The name that the request gave, or None. It is a user's text: never put it in a command."""
         self.acquisition = acquisition
         self.parameters = _settings(attempt.start)
         """What the request has set, each within its declared range."""
-        self._attempt, self._lock = attempt, lock
+        self.carrier_offset_hz = 0.0
+        """How far the carrier is above the acquisition's `spectrometer_mhz`."""
+        self._attempt, self._lock = attempt, sender._server.lock
+        self._retune, self._range_hz = sender._retune, sender._console.retune_range_hz
 
     def __iter__(self) -> Iterator[int]:
         attempt, scan = self._attempt, 0
@@ -72,8 +85,17 @@ class Run:
                 with self._lock:
                     attempt.end()
                 return
+            if scan % self.acquisition.phase_cycle == 0:
+                self._move_carrier(first=scan == 0)
             yield scan
             scan += 1
+
+    def _move_carrier(self, first: bool) -> None:
+        """At the first scan the carrier is always set, as an earlier run may have left it elsewhere."""
+        offset_hz = min(max(self._attempt.wanted_offset_hz, -self._range_hz), self._range_hz)
+        if self._retune and (first or offset_hz != self.carrier_offset_hz):
+            self._retune(self.acquisition.spectrometer_mhz + offset_hz / 1e6)
+            self.carrier_offset_hz = offset_hz
 
     def send(self, transient: ArrayLike) -> None:
         """Hands over one transient, in spinstop's sign and with the receiver phase applied. Never waits."""
@@ -87,7 +109,7 @@ class Run:
             attempt = self._attempt
             if attempt.state not in wire.ACTIVE:
                 raise ValueError("this run has ended")
-            attempt.kept[attempt.count] = values.copy()
+            attempt.kept[attempt.count] = values.copy(), self.carrier_offset_hz
             attempt.count += 1
             if len(attempt.kept) * values.nbytes > _MAX_KEPT_BYTES:
                 attempt.end("it stopped because 1 GiB of transients had not been collected")
@@ -100,9 +122,13 @@ def _settings(request: wire.Configure) -> dict[str, float]:
 
 class _Console:
     def __init__(
-        self, name: str, acquisition: Acquisition | Describe, ranges: Mapping[str, tuple[float, float]]
+        self,
+        name: str,
+        acquisition: Acquisition | Describe,
+        ranges: Mapping[str, tuple[float, float]],
+        retune_range_hz: float,
     ) -> None:
-        self.name, self.parameters = name, tuple(ranges)
+        self.name, self.parameters, self.retune_range_hz = name, tuple(ranges), retune_range_hz
         self.attempt: _Attempt | None = None
         self.begun = threading.Event()
         self._acquisition, self._ranges = acquisition, dict(ranges)
@@ -133,9 +159,18 @@ class _Console:
 class Sender:
     """Serves a console script to the daemon. Use it in a `with` block.
 
-    `acquisition` describes a transient. It may be a function of the requested kind (or None) and
-    parameters. `parameters` names what a request may set, each with its lowest and highest value.
-    If the daemon is not heard for `abandon_s`, the run stops as if it had been told to.
+    Args:
+        address: tcp://HOST:PORT, zmq://HOST:PORT or serial:DEVICE.
+        acquisition: Describes a transient. It may be a function of the requested kind (or None) and
+            parameters.
+        listen: Whether to wait at the address for the daemon, or to call it there.
+        secret: At least 16 characters, the same as the daemon's. Listening off loopback requires it.
+        parameters: What a request may set, each name with its lowest and highest value.
+        retune: Sets the carrier of transmitter and receiver, given in MHz. It is called in the script's
+            own thread, at the start of each run and between phase cycles.
+        retune_range_hz: The furthest that `retune` is ever asked to go from `spectrometer_mhz`.
+        abandon_s: If the daemon is not heard for this long, the run stops as if it had been told to.
+        baud: The speed of a serial link.
     """
 
     def __init__(
@@ -146,10 +181,15 @@ class Sender:
         listen: bool = True,
         secret: str | None = None,
         parameters: Mapping[str, tuple[float, float]] | None = None,
+        retune: Callable[[float], object] | None = None,
+        retune_range_hz: float = 0.0,
         abandon_s: float = 300,
         baud: int = 115_200,
     ) -> None:
-        self._console = _Console("console script", acquisition, parameters or {})
+        if (retune is not None) != (retune_range_hz > 0):
+            raise ValueError("give both retune and a positive retune_range_hz, or neither")
+        self._retune = retune
+        self._console = _Console("console script", acquisition, parameters or {}, retune_range_hz)
         self._server = InstrumentServer(
             self._console, address, listen=listen, secret=secret, abandon_s=abandon_s, baud=baud
         )
@@ -173,7 +213,7 @@ class Sender:
                 if attempt is None or attempt.acquisition is None or attempt.state != "waiting":
                     continue
                 attempt.state, attempt.detail = "running", ""
-            yield Run(attempt, attempt.acquisition, lock)
+            yield Run(attempt, attempt.acquisition, self)
             with lock:
                 attempt.end()
 

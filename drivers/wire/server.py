@@ -21,8 +21,8 @@ from spinstop.processing.types import ComplexArray, SettingError
 log = logging.getLogger(__name__)
 
 _MAX_LINKS = 16
-_WINDOW_VALUES = 1 << 21  # sent, and not yet reported stored
-_BUSY_S, _IDLE_S = 0.01, 0.05
+_WINDOW_VALUES = 1 << 21  # The protocol's limit on values that are sent, and not yet reported as stored.
+_BUSY_S, _IDLE_S = 0.01, 0.05  # How often the threads look for work, during a run and between runs.
 
 
 class Attempt(Protocol):
@@ -34,26 +34,36 @@ class Attempt(Protocol):
     acquisition: Acquisition | None
     detail: str
 
-    def poll(self) -> None: ...
+    def poll(self) -> None:
+        """Looks for news from the console. The server calls this a hundred times a second."""
 
-    def transient(self, index: int) -> ComplexArray:
-        """Raises LookupError if it is no longer kept."""
+    def transient(self, index: int) -> tuple[ComplexArray, float]:
+        """A transient and its carrier offset in hertz. Raises LookupError if it is no longer kept."""
+
+    def retune(self, offset_hz: float) -> None:
+        """The daemon wants this carrier offset from the next phase cycle on."""
 
     def release(self, stored: int) -> None:
         """The daemon has safely stored all transients below this index."""
 
-    def stop(self) -> None: ...
+    def stop(self) -> None:
+        """Asks the console to end with its phase cycle."""
 
 
 class Console(Protocol):
+    """The instrument behind the server."""
+
     name: str
     parameters: tuple[str, ...]
+    """The names that a request may set."""
+    retune_range_hz: float
+    """How far it can move its carrier during a run. 0 if it cannot."""
 
     def check(self, request: wire.Configure) -> Acquisition | None:
-        """Raises SettingError."""
+        """The acquisition that this request would give, if that is known. Raises SettingError."""
 
     def begin(self, start: wire.Start) -> Attempt:
-        """Raises SettingError, InstrumentError or OSError."""
+        """Starts the console. Raises SettingError, InstrumentError or OSError."""
 
 
 class InstrumentServer:
@@ -218,6 +228,8 @@ class _Session:
         self._trusted = False
         self._attempt_id: str | None = None
         self._next = 0
+        self._offset_hz = 0.0
+        self._accepted: tuple[str, ...] = ()
         self._told: object = None
 
     def receive(self, frame: Frame) -> None:
@@ -259,7 +271,11 @@ class _Session:
             window = max(2, min(1024, _WINDOW_VALUES // prod(attempt.acquisition.shape)))
             if self._next < min(attempt.count, server.stored + window):
                 try:
-                    peer.send(wire.Transient(self._next, attempt.transient(self._next)))
+                    values, offset_hz = attempt.transient(self._next)
+                    if offset_hz != self._offset_hz:
+                        self._offset_hz = offset_hz
+                        peer.send(wire.Carrier(offset_hz=offset_hz))
+                    peer.send(wire.Transient(self._next, values))
                     self._next += 1
                 except (LookupError, OSError, ValueError) as error:
                     why = f"transient {self._next} cannot be given: {error}"
@@ -274,11 +290,18 @@ class _Session:
         news = (status.state, status.attempt, status.acquisition, status.detail)
         if reply_to is not None or news != self._told:
             self._told = news
-            self._peer.send(status.model_copy(update={"reply_to": reply_to, "planned": planned}))
+            unknown = {name: None for name in wire.ADVISORY_FIELDS if name not in self._accepted}
+            acquisitions = {
+                name: acquisition.model_copy(update=unknown)
+                for name, acquisition in (("acquisition", status.acquisition), ("planned", planned))
+                if acquisition
+            }
+            self._peer.send(status.model_copy(update={"reply_to": reply_to, **acquisitions}))
 
     def _greet(self, hello: wire.Hello) -> None:
         console, self._trusted = self._server.console, self._server.secret is None
         self._nonces = (hello.nonce, secrets.token_hex(16))
+        self._accepted, self._offset_hz = hello.accepts, 0.0
         self._peer.send(
             wire.Hello(
                 version=wire.VERSION,
@@ -287,6 +310,7 @@ class _Session:
                 needs_secret=not self._trusted,
                 name=console.name,
                 parameters=console.parameters,
+                retune_range_hz=console.retune_range_hz,
             )
         )
         if hello.version != wire.VERSION:
@@ -314,6 +338,8 @@ class _Session:
             self._tell(number)
         elif isinstance(message, wire.Heartbeat) and server.attempt and message.attempt == server.attempt_id:
             server.wanted_at, server.end_heard = monotonic(), message.ended
+            if message.carrier_offset_hz is not None:
+                server.attempt.retune(message.carrier_offset_hz)
             if server.stored < message.stored <= server.attempt.count:
                 server.stored = message.stored
                 server.attempt.release(message.stored)

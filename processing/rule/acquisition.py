@@ -48,6 +48,10 @@ class BaseAcquisition(Model):
     positive frequency, with the amplitude of its cosine."""
     scans_per_transient: int = omitted_if(1, ge=1, le=1 << 24)
     """Each transient is the mean of so many scans, which the console has added up."""
+    bandwidth_hz: float | None = omitted_if(None, gt=0)
+    """The full width of the band about the carrier in which a line keeps 90 % of its amplitude, if known."""
+    retune_range_hz: float | None = omitted_if(None, gt=0)
+    """The carrier follows the drift by up to this much either way. Transients stay in one frame."""
 
     @property
     def points(self) -> int:

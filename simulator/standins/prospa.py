@@ -1,6 +1,7 @@
 """Stands in for Prospa with spinstop.mac in its scan loop. It knows only the spool folder.
 
 It presses Run whenever the bridge offers a run, and takes the bridge's settings if there are any.
+Its flags choose the generation of scan loop, and the mistakes that a first day can bring.
 """
 
 import struct
@@ -20,7 +21,8 @@ from spinstop.simulator.standins import program
 
 _HEADER = struct.Struct("<12s5i")
 _MAGIC, _COMPLEX = b"SORPATAD1.1V", 501
-_RECEIVER_TURNS = {"fid": (0, 1, 2, 3), "cpmg": (2, 0, 2, 0)}
+_APPROVAL_S = 10.0  # As in the macro.
+_RECEIVER_TURNS: dict[str, tuple[int, ...]] = {"fid": (0, 1, 2, 3), "cpmg": (2, 0, 2, 0)}
 _EXPERT_NAMES = ("b1Freq", "90Amplitude", "180Amplitude", "pulseLength")
 
 
@@ -41,12 +43,15 @@ def _simulated(flags: Namespace, settings: dict[str, str]) -> _Experiment:
     parameters = {
         name + suffix * (name in _EXPERT_NAMES): f"{value:.12g}"
         for name, value in _parameters_of(acquisition, flags).items()
-    } | settings
+    }
+    # The macro switches the common parameters off for a remote start.
+    parameters |= settings or dict(flags.common)
     retuned_hz = 1e6 * (float(parameters[f"b1Freq{suffix}"].rstrip("d")) - acquisition.spectrometer_mhz)
     shift = np.exp(-2j * np.pi * retuned_hz * acquisition.dwell_s * np.arange(acquisition.points))
 
     def scan(number: int) -> ComplexArray:
-        return (source(number) * shift).conj().ravel() / 1j ** turns[number % len(turns)]
+        values = (source(number) * shift).ravel()
+        return (values if flags.mirror else values.conj()) / 1j ** turns[number % len(turns)]
 
     return _Experiment(parameters, turns, scan)
 
@@ -56,7 +61,6 @@ def _parameters_of(acquisition: Acquisition, flags: Namespace) -> dict[str, floa
     parameters = {
         "b1Freq": mhz,
         "90Amplitude": -18,
-        "pulseLength": 100,
         "nrPnts": acquisition.points,
         "dwellTime": 1e6 * acquisition.dwell_s,
         "lowestFrequency": acquisition.carrier_ppm * mhz - 0.5 / acquisition.dwell_s,
@@ -64,6 +68,8 @@ def _parameters_of(acquisition: Acquisition, flags: Namespace) -> dict[str, floa
         "nrScans": flags.scans,
         "dummies": flags.dummies,
     }
+    if acquisition.bandwidth_hz:
+        parameters["pulseLength"] = 0.5e6 / acquisition.bandwidth_hz
     if acquisition.echo_spacing_s is None or acquisition.first_echo_s is None:
         return parameters | {"acqDelay": 1e6 * acquisition.dead_time_s}
     return parameters | {
@@ -83,7 +89,10 @@ def _recorded(folder: Path) -> _Experiment:
         raise SystemExit(f"{folder / 'data.2d'} is not a Prospa file of complex scans")
     scans = np.frombuffer(data, "<c8", offset=_HEADER.size).reshape(rows, points)
     parameters = _read_list(folder / "acqu.par") | {"nrScans": str(rows)}
-    return _Experiment(parameters, _RECEIVER_TURNS["fid"], lambda number: scans[number])
+    turns = _RECEIVER_TURNS["fid"]
+    if parameters.get("usePhaseCycle") == '"no"':  # As in spinstop's own export, whose phases are applied.
+        turns = (0,) * int(parameters.get("phaseCycleLength", 1))
+    return _Experiment(parameters, turns, lambda number: scans[number])
 
 
 def _read_list(path: Path) -> dict[str, str]:
@@ -95,13 +104,25 @@ def _write_list(path: Path, parameters: dict[str, object]) -> None:
     path.write_bytes("".join(f"{name} = {value}\r\n" for name, value in parameters.items()).encode("latin-1"))
 
 
-def _claim(spool: Path) -> Path:
+def _offered(spool: Path) -> Path:
+    """Waits for an offer, and gives its folder."""
     while True:
         with suppress(FileNotFoundError):
-            folder = spool / (spool / "offer.lst").read_text().split()[0]
-            (spool / "offer.lst").replace(folder / "offer.lst")
-            return folder
+            return spool / (spool / "offer.lst").read_text().split()[0]
         time.sleep(0.02)
+
+
+def _approved(folder: Path, experiment: _Experiment) -> bool:
+    """Shows the bridge what a remote start has loaded, and waits for its answer."""
+    _write_list(folder / "loaded.par", {**experiment.parameters})
+    (folder / "part.lst").write_bytes((folder / "experiment.lst").read_bytes())
+    (folder / "part.lst").replace(folder / "loaded.lst")
+    deadline = time.monotonic() + _APPROVAL_S
+    while folder.exists() and not (folder / "stop").exists() and time.monotonic() < deadline:
+        if (folder / "go").exists():
+            return True
+        time.sleep(0.02)
+    return False
 
 
 def _run(folder: Path, experiment: _Experiment, flags: Namespace) -> int:
@@ -109,42 +130,80 @@ def _run(folder: Path, experiment: _Experiment, flags: Namespace) -> int:
     parameters, turns = experiment.parameters, experiment.turns
     facts = {"spinstopCycle": len(turns), "spinstopPoints": experiment.scan(0).size, "spinstopFormat": 1}
     _write_list(folder / "acqu.par", {**parameters, **facts})
-    scans, seen_at = -int(parameters.get("dummies", 0)), time.monotonic()
-    while scans < float(parameters["nrScans"]):
-        number, scans = scans, scans + 1
-        time.sleep(flags.pace_s)
+    seen_at, told_to_finish, scans = time.monotonic(), False, 0
+    # Only a misplaced relay line comes before the wait for the repetition time.
+    before_s, after_s = (0, flags.pace_s) if flags.loop == "misplaced" else (flags.pace_s, 0)
+    for number in range(-int(parameters.get("dummies", 0)), planned := int(float(parameters["nrScans"]))):
+        time.sleep(before_s)
         with suppress(FileNotFoundError):
             (folder / "alive").unlink()
             seen_at = time.monotonic()
         unwanted = (folder / "stop").exists() or time.monotonic() - seen_at > flags.lease_s
         if number >= 0:
-            values = experiment.scan(number).astype("<c8")
-            part = folder / "part.1d"
-            part.write_bytes(_HEADER.pack(_MAGIC, _COMPLEX, values.size, 1, 1, 1) + values.tobytes())
-            part.replace(folder / f"{number:08d}_{turns[number % len(turns)]}.1d")
-            if unwanted and scans % len(turns) == 0:
+            scans = number + 1
+            _save_scan(folder / f"{number:08d}_{turns[number % len(turns)]}.1d", experiment.scan(number))
+            if told_to_finish:  # The macro aborts a loop that has come round again.
+                (folder / "fault.lst").write_text("the scan loop went on after it had been told to finish")
+                _write_list(folder / "end.par", {"scans": scans})
                 break
-    _write_list(folder / "end.par", {"scans": scans})
+            if scans == planned:
+                _write_list(folder / "end.par", {"scans": scans, "last": 1})
+            elif told_to_finish := unwanted and scans % len(turns) == 0:
+                _write_list(folder / "end.par", {"scans": scans})
+                if flags.loop != "misplaced":
+                    break
+        time.sleep(after_s)
     return scans
+
+
+def _save_scan(path: Path, values: ComplexArray) -> None:
+    part = path.with_name("part.1d")
+    part.write_bytes(_HEADER.pack(_MAGIC, _COMPLEX, values.size, 1, 1, 1) + values.astype("<c8").tobytes())
+    part.replace(path)
+
+
+def _take_offer(flags: Namespace) -> None:
+    folder = _offered(flags.spool)
+    settings = _read_list(path) if (path := folder / "settings.par").exists() else {}
+    experiment = _recorded(flags.play) if flags.play else _simulated(flags, settings)
+    with suppress(FileNotFoundError):  # The bridge has withdrawn the offer meanwhile.
+        if settings and not _approved(folder, experiment):
+            time.sleep(0.1)
+            return
+        (flags.spool / "offer.lst").replace(folder / "offer.lst")
+        program.report(scans=_run(folder, experiment, flags))
 
 
 def main() -> None:
     parser = program.parser(__doc__)
     parser.add_argument("spool", type=Path)
     parser.add_argument("--play", type=Path, metavar="DIR", help="recorded scans, in place of --sample")
-    parser.add_argument("--names", choices=["expert", "old"], default="expert", help="of the parameters")
+    parser.add_argument("--names", choices=["expert", "old"], help="of the parameters; by default the loop's")
     parser.add_argument("--scans", type=int, default=100_000, help="nrScans")
     parser.add_argument("--dummies", type=int, default=0)
     parser.add_argument("--lease-s", type=float, default=60, help="how long it runs on without the bridge")
+    parser.add_argument(
+        "--loop",
+        choices=["expert", "older", "misplaced"],
+        default="expert",
+        help="KeaExpert's scan loop, the older one, or the older one with the relay line too early in it",
+    )
+    parser.add_argument(
+        "--common",
+        type=lambda text: text.split("=", 1),
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="a common parameter, which replaces the experiment's own when Run is pressed",
+    )
+    parser.add_argument("--mirror", action="store_true", help="be a Kea2 that needs conjugate = true")
     flags = program.parse(parser)
+    flags.names = flags.names or ("expert" if flags.loop == "expert" else "old")
     if preset(flags.sample).acquisition.kind not in _RECEIVER_TURNS:
         parser.error(f"{flags.sample} is neither an FID nor an echo train")
     program.report(spool=str(flags.spool))
     while True:
-        folder = _claim(flags.spool)
-        settings = _read_list(path) if (path := folder / "settings.par").exists() else {}
-        experiment = _recorded(flags.play) if flags.play else _simulated(flags, settings)
-        program.report(scans=_run(folder, experiment, flags))
+        _take_offer(flags)
 
 
 if __name__ == "__main__":

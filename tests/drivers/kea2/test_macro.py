@@ -2,56 +2,17 @@
 
 import asyncio
 import threading
-from contextlib import asynccontextmanager
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from spinstop.drivers.driver import Experiment, InstrumentError
-from spinstop.drivers.kea2.bridge import BridgeConfig, run_bridge
 from spinstop.drivers.kea2.macro import relay_line
 from spinstop.drivers.kea2.spool import Spool
 from spinstop.processing.types import SettingError
-from support.instruments import driver_for, order, read, until
-from support.prospa_macro import Prospa
-
-FID = {"b1Freq": 2.15, "90Amplitude": -18, "pulseLength": 100, "nrPnts": 32, "dwellTime": 100, "repTime": 20}
-REMOTE = {"max_amplitude_db": -9, "fid": {"experiment": "1Pulse", "parameters": FID}}
-SIGNAL = np.arange(32, dtype=np.complex64) * (1 + 2j)
-
-
-class Aborted(Exception):
-    pass
-
-
-def expected(count):
-    return [(number + 1) * SIGNAL for number in range(count)]
-
-
-@asynccontextmanager
-async def kea(folder, **settings):
-    """`run` is the scan loop, whose scan n means (n + 1) * SIGNAL."""
-    spool, prospa = folder / "spool", Prospa(folder)
-
-    def run(changes=None, turns=(0, 1, 2, 3), **options):
-        def scan_of(scan):
-            return ((scan + 1) * SIGNAL).conj() / 1j ** turns[scan % len(turns)]
-
-        parameters = {**FID, "nrScans": 50_000, **(changes or {})}
-        return prospa.scan_loop(relay_line(spool), parameters, turns, scan_of, **options)
-
-    async def press_run(request=None, **options):
-        """Gives the acquisition to come, and the scan loop."""
-        starting = asyncio.create_task(driver.start(request or order()))
-        await until((spool / "offer.lst").exists)
-        return starting, asyncio.create_task(asyncio.to_thread(run, **options))
-
-    with run_bridge(
-        BridgeConfig(spool=spool, listen="tcp://127.0.0.1:0", **settings), prospa.send
-    ) as address:
-        async with driver_for(address, "kea2", carrier_ppm=4.7) as driver:
-            yield SimpleNamespace(driver=driver, prospa=prospa, spool=spool, run=run, press_run=press_run)
+from support.instruments import order, read, until
+from support.kea import FID, REMOTE, SIGNAL, expected, kea
+from support.prospa_macro import Aborted, Prospa
 
 
 @pytest.mark.parametrize(
@@ -148,36 +109,43 @@ def test_the_macro_stops_by_itself_a_minute_after_the_bridge_has_died(tmp_path):
     assert folder.path.name.replace("-", "").isalnum()
 
 
-def expert(lab, changes=None, **options):
-    """Makes KeaExpert run whatever was loaded."""
-
-    def run_experiment():
-        loaded = dict(line.split(" = ") for line in lab.prospa.loaded[1])
-        lab.scans = lab.run(loaded | (changes or {}), **options)
-
-    lab.prospa.expert.runExperiment = run_experiment
-
-
 async def test_a_remote_run(tmp_path):
     async with kea(tmp_path, remote=REMOTE) as lab:
-        expert(lab)
         request = order(most=7, parameters={"b1Freq": 2.2}, repetition_s=0.5, sample='");exec("calc')
         planned = await lab.driver.plan(request.experiment)
         assert await lab.driver.start(request) == planned
         assert np.array_equal(await read(lab.driver), expected(8))
-    assert (planned.spectrometer_mhz, planned.repetition_s) == (2.2, 0.5)
-    assert lab.prospa.loaded[0] == "1Pulse"
-    assert "calc" not in str(lab.prospa.loaded)
+    assert (planned.spectrometer_mhz, planned.repetition_s, planned.bandwidth_hz) == (2.2, 0.5, 5000)
+    assert lab.expert.data.curExpt.protocol == "My1Pulse"
+    assert "calc" not in str(lab.prospa.pulsed)
+
+
+async def test_a_series_is_recentred_within_the_range_and_a_resumed_run_is_not(tmp_path):
+    async def b1_freq(request):
+        acquisition = await lab.driver.start(request)
+        await read(lab.driver)
+        assert lab.prospa.pulsed[-1]["b1FreqCh1"] == f"{acquisition.spectrometer_mhz}d"
+        return acquisition
+
+    async with kea(tmp_path, {"retune_range_hz": 5000, "recentre_at_hz": 200}, remote=REMOTE) as lab:
+        assert (await b1_freq(order(most=4))).spectrometer_mhz == 2.15
+        lab.driver.line_seen(2.1532)
+        moved = await b1_freq(order(most=4))
+        assert (moved.spectrometer_mhz, moved.retune_range_hz) == (2.153, None)
+        lab.driver.line_seen(2.19)
+        assert (await b1_freq(order(most=4))).spectrometer_mhz == 2.155
+        assert (await b1_freq(order(most=4, parameters={"b1Freq": 2.1}))).spectrometer_mhz == 2.1
+        assert await b1_freq(order(most=12, delivered=8).model_copy(update={"acquisition": moved})) == moved
 
 
 @pytest.mark.parametrize(
     ("mishap", "cause"),
     [
-        ("busy", "did not run 1Pulse: another experiment is running"),
-        ("ignored", "90Amplitude was set to -18, and Prospa is running with 0"),
+        ("busy", "did not run My1Pulse: another experiment is running"),
+        ("changed by the experiment", "90Amplitude was set to -18, and Prospa has 0"),
         ("abort", "aborted in Prospa"),
-        ("no Kea", "no scan came from 1Pulse"),
-        ("no relay line", "check that 1Pulse has the relay line"),
+        ("no scan", "no scan came from My1Pulse"),
+        ("relay line not reached", "may still be pulsing: check that My1Pulse has the relay line"),
     ],
 )
 async def test_a_remote_start_that_goes_wrong_leaves_nothing_running(tmp_path, mishap, cause):
@@ -185,22 +153,19 @@ async def test_a_remote_start_that_goes_wrong_leaves_nothing_running(tmp_path, m
         if scan == 2:
             raise Aborted
 
-    def run_until_abort():
-        with pytest.raises(Aborted):
-            lab.run({"b1FreqCh1": 2.15}, before=abort)
-
     completed = threading.Event()
-    async with kea(tmp_path, remote=REMOTE, patience_s=1 if mishap == "no relay line" else 60) as lab:
-        expert(lab, {"90AmplitudeCh1": 0})
-        lab.prospa.expert.exptRunning = mishap == "busy"
-        others = {"abort": run_until_abort, "no Kea": lambda: None, "no relay line": completed.wait}
-        lab.prospa.expert.runExperiment = others.get(mishap, lab.prospa.expert.runExperiment)
+    async with kea(tmp_path, remote=REMOTE, patience_s=2 if "relay" in mishap else 60) as lab:
+        lab.expert.exptRunning = mishap == "busy"
+        lab.expert.run = {
+            "abort": lambda parameters: lab.run(parameters, before=abort),
+            "no scan": lambda _: None,
+            "relay line not reached": lambda _: completed.wait(),
+        }.get(mishap, lambda parameters: lab.run(parameters | {"90AmplitudeCh1": 0}))
         with pytest.raises(InstrumentError, match=cause):
             await lab.driver.start(order())
             await read(lab.driver)
         assert not (lab.spool / "offer.lst").exists()
-        if mishap == "no relay line":
+        if "relay" in mishap:
             await until(lambda: lab.prospa.window == {"wvExpStatus": "finish"})
             completed.set()
-        if mishap == "ignored":
-            await until(lambda: hasattr(lab, "scans"))
+        await until(lambda: lab.expert.exptRunning == (mishap == "busy"))

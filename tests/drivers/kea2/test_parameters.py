@@ -87,7 +87,7 @@ _SHORT = {"nrPnts": 4, "dwellTime": 1, "nrEchoes": 1000}
         ({"180Amplitude": -8}, "180Amplitude", "max_amplitude_db = -9"),
         ({"90AmplitudeCh1": -8}, "90Amplitude", "max_amplitude_db = -9"),
         ({"pulseLength": 301}, "pulseLength", "max_pulse_us"),
-        ({"echoTime": 12_000}, "echoTime", "need 12920 us"),
+        ({"echoTime": 12_000}, "echoTime", "need 14130 us"),
         ({"dummyEchoes": 2}, "repTime", "takes 28806.4 ms"),
         ({**_SHORT, "echoTime": 400}, "echoTime", "0.25 is over the operator's limit, max_sequence_duty"),
         ({**_SHORT, "echoTime": 600, "dummyEchoes": 1, "repTime": 1500}, "repTime", "0.1334 is over"),
