@@ -24,7 +24,7 @@ _NOTHING = memoryview(b"")
 
 class BareSamples(Model):
     type: Literal["int16", "int32", "float32"]
-    """Each point is two of these: the real part, then the imaginary."""
+    """Each point is two of these, the real part and then the imaginary, or one if `real_samples` is set."""
     byte_order: Literal["little", "big"] = "little"
     receiver_phases_deg: tuple[float, ...] = Field(default=(0.0,), min_length=1, max_length=1024)
     """The phase of the signal in each scan of the cycle. It is removed before any conjugation."""
@@ -38,10 +38,11 @@ class BareSamples(Model):
     def dtype(self) -> np.dtype:
         return np.dtype(self.type).newbyteorder("<" if self.byte_order == "little" else ">")
 
-    def decode(self, data: bytes, scan: int) -> ComplexArray:
+    def decode(self, data: bytes, scan: int, real: bool = False) -> ComplexArray:
+        """The points in `data`, turned by this `scan`'s receiver phase. `real` points are one number."""
         exact = np.float64 if self.type == "int32" else np.float32
-        pairs = np.frombuffer(data, self.dtype).astype(exact)
-        values = pairs.view(np.result_type(exact, np.complex64))
+        numbers, dtype = np.frombuffer(data, self.dtype).astype(exact), np.result_type(exact, np.complex64)
+        values = numbers.astype(dtype) if real else numbers.view(dtype)
         degrees = self.receiver_phases_deg[scan % len(self.receiver_phases_deg)]
         # Rounding makes quarter turns exact.
         turn = complex(np.round(np.exp(-1j * np.radians(degrees)), 15))
@@ -59,7 +60,7 @@ class _Listener:
         self.wakeup = Wakeup()
         self.halt = threading.Event()
         self._config, self._samples, self._acquisition = config, samples, acquisition
-        self._size = 2 * prod(acquisition.shape) * samples.dtype.itemsize
+        self._size = (1 if acquisition.real_samples else 2) * prod(acquisition.shape) * samples.dtype.itemsize
         threading.Thread(target=self._run, name="spinstop-samples", daemon=True).start()
 
     def _run(self) -> None:
@@ -112,7 +113,8 @@ class _Listener:
                     raise OSError(f"it paused {self._partial(buffer)}")
                 aligned = True
             while len(buffer) >= size:
-                values = self._samples.decode(bytes(buffer[:size]), scan).reshape(self._acquisition.shape)
+                values = self._samples.decode(bytes(buffer[:size]), scan, self._acquisition.real_samples)
+                values = values.reshape(self._acquisition.shape)
                 self.unread.append(values.conj() if self._config.conjugate else values)
                 del buffer[:size]
                 scan, transient_at = scan + 1, awake_s()
@@ -127,6 +129,8 @@ class _Listener:
 
 class BareDriver:
     def __init__(self, config: LinkConfig, samples: BareSamples, acquisition: Acquisition) -> None:
+        if acquisition.real_samples and any(step % 180 for step in samples.receiver_phases_deg):
+            raise ValueError("real samples have one channel, so their receiver phases can only be 0 and 180")
         cycle = lcm(acquisition.phase_cycle, len(samples.receiver_phases_deg))
         self._config, self._samples = config, samples
         self._acquisition = Acquisition(**{**dict(acquisition), "phase_cycle": cycle})

@@ -7,6 +7,7 @@ import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from spinstop.drivers.formats.limits import (
@@ -17,14 +18,25 @@ from spinstop.drivers.formats.limits import (
     check_members,
     checked_size,
 )
-from spinstop.drivers.formats.recording import FormatError
+from spinstop.drivers.formats.recording import FormatError, Hints, Recording
 
-MAGIC = (b"PK\x03\x04", b"PK\x05\x06")
+
+def read(path: Path, hints: Hints) -> Recording:
+    """Reads a zipped folder, or a transient file under any name."""
+    from spinstop.drivers.formats import npz, opening  # Both of them use this module.
+
+    with open_archive(path) as archive:
+        is_transient_file = path.suffix.lower() == ".npz" or "transients.npy" in archive.namelist()
+    if is_transient_file:
+        return npz.read(path, hints)
+    with TemporaryDirectory(prefix="spinstop-", ignore_cleanup_errors=True) as folder:
+        _extract(path, Path(folder))
+        return opening.read_folder(Path(folder), hints)
 
 
 @contextmanager
 def open_archive(path: Path) -> Iterator[zipfile.ZipFile]:
-    """Damage that shows only while a member is read also becomes a FormatError."""
+    """Opens the zip at `path`. Damage raises FormatError, also where it shows only while a member is read."""
     checked_size(path, MAX_MAPPED_BYTES)
     try:
         with zipfile.ZipFile(path) as archive:
@@ -35,14 +47,8 @@ def open_archive(path: Path) -> Iterator[zipfile.ZipFile]:
         raise FormatError(f"the archive is truncated or damaged ({error})") from None
 
 
-def holds_arrays(path: Path) -> bool:
-    """Whether this is an `.npz` file, whatever its name."""
-    with open_archive(path) as archive:
-        return "transients.npy" in archive.namelist()
-
-
-def extract(path: Path, folder: Path) -> None:
-    """Within the limits, and never outside the folder."""
+def _extract(path: Path, folder: Path) -> None:
+    """Unpacks the archive within the limits on size, and never outside the folder."""
     with open_archive(path) as archive:
         members = archive.infolist()
         if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
@@ -53,14 +59,14 @@ def extract(path: Path, folder: Path) -> None:
 
 
 def data_offset(path: Path, member: zipfile.ZipInfo) -> int:
-    """Where a member's bytes begin: after its local header, which ends in two fields of stated length."""
+    """The place in `path` at which a `member`'s bytes begin, after its local header of variable length."""
     with path.open("rb") as stream:
         stream.seek(member.header_offset + 26)
         return member.header_offset + 30 + sum(struct.unpack("<2H", stream.read(4)))
 
 
-class _Spout(io.RawIOBase):
-    """A file that cannot seek, and hands on what was written to it."""
+class _Collector(io.RawIOBase):
+    """A file that cannot seek, and keeps what was written to it until that is drained."""
 
     def __init__(self) -> None:
         self._pieces: list[bytes] = []
@@ -75,14 +81,14 @@ class _Spout(io.RawIOBase):
 
 
 def stream_archive(members: Iterable[tuple[str, Iterable[bytes]]]) -> Iterator[bytes]:
-    """An uncompressed archive of any size, of which one piece at a time is in memory."""
-    spout = _Spout()
-    with zipfile.ZipFile(spout, "w") as archive:
+    """Yields an uncompressed zip of the `members`, each a name and its pieces, one piece at a time."""
+    collector = _Collector()
+    with zipfile.ZipFile(collector, "w") as archive:
         for name, pieces in members:
             member = zipfile.ZipInfo(name)
             member.external_attr = 0o644 << 16
             with archive.open(member, "w", force_zip64=True) as stream:
                 for piece in pieces:
                     stream.write(piece)
-                    yield from spout.drain()
-    yield b"".join(spout.drain())
+                    yield from collector.drain()
+    yield b"".join(collector.drain())

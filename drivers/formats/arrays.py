@@ -6,49 +6,94 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spinstop.drivers.formats.limits import MAX_LOADED_BYTES, check_size
-from spinstop.drivers.formats.recording import FormatError, Hints, Recording, describe
+from spinstop.drivers.formats.recording import FormatError, Hints, Recording, Variation, describe
+from spinstop.processing.kinds import KINDS
 from spinstop.processing.types import ComplexArray
 
-_AXES = {"fid": 1, "cpmg": 2, "vacsy": 2, "hypercomplex": 3}
+ONE_CHANNEL = (
+    "The samples are real numbers, and are taken for one receiver channel: each line is listed once, "
+    "and the sign of its frequency is not known."
+)
 
 
 def from_array(values: NDArray[Any], facts: dict[str, Any], hints: Hints, bare: bool = False) -> Recording:
-    """Transients [n, ...] or a single one. A kind that is not stated follows from the facts and the shape.
+    """Makes a recording from transients [n, ...], or from a single one. Raises FormatError.
 
-    A `bare` format has no place for the spectrometer frequency, and may do without it.
+    `facts` are the fields of the acquisition that the file gives. A kind that neither they nor the `hints`
+    state follows from the facts and the shape. A `bare` format has no place for the spectrometer frequency,
+    and may do without it.
     """
-    known = {**facts, **hints.model_dump(exclude_none=True)}
+    known = {name: value for name, value in facts.items() if value is not None}
+    known |= hints.model_dump(exclude_none=True)
     kind = known.get("kind") or _infer_kind(values.ndim, known)
-    if kind not in _AXES:
-        raise FormatError(f"kind must be one of {', '.join(_AXES)}")
+    if kind not in KINDS:
+        raise FormatError(f"kind must be one of {', '.join(KINDS)}")
     if not values.size:
         raise FormatError("it holds no transients")
-    if kind == "cpmg" and values.ndim == 1:
+    axes = len(KINDS[kind].axes)
+    if axes == 2 and values.ndim == 1 and KINDS[kind].fewest_points == 1:
         values = values[:, None]
     if kind == "hypercomplex" and values.ndim == 2:
         values = states_pairs(values)
-    if values.ndim == _AXES[kind]:
+    if values.ndim == axes:
         values = values[None]
-    if values.ndim != _AXES[kind] + 1:
+    if values.ndim != axes + 1:
         raise FormatError(f"an array of shape {list(values.shape)} does not hold {kind} transients")
-    if values.dtype.kind in "iuf" and kind != "cpmg":
-        raise FormatError("the transients are real numbers, and must be complex")
+    if values.dtype.kind in "iuf" and kind != "cpmg" and values.shape[-1] > 1:
+        if kind in ("hypercomplex", "vacsy"):
+            raise FormatError(f"the transients are real numbers, and those of {kind} must be complex")
+        facts = {**facts, "real_samples": True}
     has_field = not bare or "spectrometer_mhz" in known
     stand_in = {} if has_field else {"spectrometer_mhz": 1.0}
     acquisition = describe(hints, **{**facts, **stand_in, "kind": kind, "shape": values.shape[1:]})
-    return Recording(acquisition, as_complex(values), has_field=has_field)
+    assumed = bare and acquisition.real_samples and not known.get("real_samples")
+    return Recording(acquisition, as_complex(values), notes=(ONE_CHANNEL,) * assumed, has_field=has_field)
 
 
 def _infer_kind(dimensions: int, facts: dict[str, Any]) -> str:
-    if "angles_deg" in facts:
-        return "vacsy"
-    if dimensions == 4 or (dimensions > 1 and "t1_dwell_s" in facts):
-        return "hypercomplex"
-    return "cpmg" if dimensions == 3 or facts.get("echo_spacing_s") else "fid"
+    """The kind that needs one of the given facts. Failing that, the array's dimensions decide."""
+    for kind in KINDS.values():
+        fits = dimensions >= len(kind.axes) - 1
+        if fits and any(facts.get(name) for name in kind.required):
+            return kind.name
+    return "cpmg" if facts.get("echo_times_s") else {3: "cpmg", 4: "hypercomplex"}.get(dimensions, "fid")
+
+
+def from_rows(
+    rows: NDArray[Any], facts: dict[str, Any], hints: Hints, variation: Variation | None = None
+) -> Recording:
+    """Makes a recording from a vendor's `rows` [n, points], as `from_array` does. Raises FormatError.
+
+    The rows are repeats unless there is a `variation`. They are then a T1 series if the format or the user
+    says so, and are otherwise refused, until the user names their kind.
+    """
+    delays_s = hints.delays_s or (variation and variation.delays_s)
+    says_recovery = hints.delays_s or (variation and variation.is_recovery and len(rows) > 1)
+    if hints.kind == "recovery" or (says_recovery and not hints.kind):
+        return _recovery(rows, facts, hints, delays_s or None)
+    notes = check_repeats(len(rows), variation, hints, facts.get("kind", "fid"))
+    return from_array(rows, facts, hints).with_notes(*notes)
+
+
+def _recovery(rows: NDArray[Any], facts: dict[str, Any], hints: Hints, delays_s: Any) -> Recording:
+    """Consoles start a list of delays again when it runs out, so the rows may hold several passes."""
+    notes = []
+    if delays_s and len(rows) < len(delays_s) and not hints.delays_s:
+        notes.append(f"Only the first {len(rows)} of its {len(delays_s)} delays were measured.")
+        delays_s = delays_s[: len(rows)]
+    if delays_s:
+        passes, extra = divmod(len(rows), len(delays_s))
+        if extra and hints.delays_s:
+            raise FormatError(f"it has {len(rows):,} rows, and --delays gives {len(delays_s):,} delays")
+        if extra:
+            notes.append(f"The last {extra} rows are left out, as they are not a whole pass over the delays.")
+        rows = rows[: len(rows) - extra].reshape(passes, len(delays_s), -1)
+    facts = {**facts, "kind": "recovery", "delays_s": delays_s and tuple(delays_s)}
+    return from_array(rows, facts, hints).with_notes(*notes)
 
 
 def as_complex(values: NDArray[Any]) -> ComplexArray:
-    """The same numbers as native complex ones, copied only if need be."""
+    """The `values` as complex numbers in the machine's byte order. They are copied only if need be."""
     if values.dtype.kind not in "iufc":
         raise FormatError(f"the transients must be numbers, and here are of type {values.dtype.name}")
     single = values.dtype.newbyteorder("=") in (np.complex64, np.float32)
@@ -59,7 +104,7 @@ def as_complex(values: NDArray[Any]) -> ComplexArray:
 
 
 def other_sign(transients: NDArray[Any], kind: str) -> ComplexArray:
-    """A copy with every frequency reversed, along t1 too."""
+    """A copy of the `transients` of this `kind` with every frequency reversed, along t1 too."""
     mirrored = np.conjugate(transients)
     if kind == "hypercomplex":
         mirrored[..., 1, :] = -mirrored[..., 1, :]
@@ -67,7 +112,7 @@ def other_sign(transients: NDArray[Any], kind: str) -> ComplexArray:
 
 
 def states_pairs(rows: NDArray[Any]) -> NDArray[Any]:
-    """[1, increments, 2, points] from rows in which cosine and sine alternate."""
+    """Reshapes `rows` in which cosine and sine alternate to [1, increments, 2, points]."""
     if len(rows) % 2:
         raise FormatError(
             f"a quadrature half is missing: {len(rows):,} rows are not pairs of cosine and sine"
@@ -76,18 +121,26 @@ def states_pairs(rows: NDArray[Any]) -> NDArray[Any]:
 
 
 def without_unfilled(rows: NDArray[Any], group: int = 1) -> NDArray[Any]:
-    """Instruments set aside a row for every planned scan, and an early finish leaves the last ones zero.
+    """The `rows` without the empty ones at their end.
 
-    What is left of such a run is cut to whole groups of rows.
+    Instruments set aside a row for every planned scan, and an early finish leaves the last ones zero.
+    What is left of such a run is cut to a multiple of `group` rows.
     """
     filled = next((count for count in range(len(rows), 0, -1) if rows[count - 1].any()), 0)
     return rows[: filled - filled % group] if group <= filled < len(rows) else rows
 
 
-def check_repeats(rows: int, varied: str | None, hints: Hints, kind: str = "fid") -> None:
-    """Refuses to average rows between which something was `varied`, unless the user names their kind."""
-    if rows > 1 and varied and not hints.kind:
-        raise FormatError(
-            f"its {rows:,} rows are not repeats of one scan ({varied}): "
-            f"add --kind {kind} to average them all the same"
-        )
+def check_repeats(rows: int, variation: Variation | None, hints: Hints, kind: str = "fid") -> tuple[str, ...]:
+    """Refuses to average `rows` between which there is a `variation`, unless the `hints` name their kind.
+
+    `kind` is what the refusal offers. The result is the note for rows that are averaged on request.
+    """
+    if rows < 2 or not variation or hints.kind == "hypercomplex":
+        return ()
+    if hints.kind:
+        return (f"The rows are averaged although they differ ({variation.cause}): amplitudes mean little.",)
+    recovery = "--kind recovery if that is the delay of a T1 experiment, or " * bool(variation.delays_s)
+    raise FormatError(
+        f"its {rows:,} rows are not repeats of one scan ({variation.cause}): add {recovery}"
+        f"--kind {kind} for the frequencies alone, as their average has no meaningful amplitude"
+    )

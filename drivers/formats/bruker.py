@@ -1,30 +1,35 @@
 """A Bruker experiment: `fid` or `ser` beside `acqus`. Its sign is spinstop's."""
 
 import re
+from dataclasses import replace
 from math import ceil
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from spinstop.drivers.formats.arrays import check_repeats, from_array, without_unfilled
+from spinstop.drivers.formats.arrays import from_rows, without_unfilled
+from spinstop.drivers.formats.digital_filter import bruker_delay, remove_delay
 from spinstop.drivers.formats.limits import MAX_LOADED_BYTES, check_points, checked_size
-from spinstop.drivers.formats.recording import FormatError, Hints, Recording
+from spinstop.drivers.formats.recording import Accumulation, FormatError, Hints, Recording, Variation
 from spinstop.drivers.formats.records import Records, iter_records, number, word
-from spinstop.drivers.formats.text import read_text
+from spinstop.drivers.formats.text import parse_duration_s, quote, read_text
 from spinstop.processing.types import ComplexArray
 
 _BLOCK_BYTES = 1024
-_RINGING_POINTS = 8
+# Values of FnMODE, which says how the indirect dimension is sampled.
 _STATES, _STATES_TPPI = 4, 5
 _OTHER_MODES = {2: "QSEQ", 3: "TPPI", 6: "echo-antiecho"}
-_LISTS = ("vdlist", "vclist", "vplist", "valist", "difflist", "fq1list", "fq2list", "nuslist")
+_OTHER_LISTS = ("vclist", "vplist", "valist", "difflist", "fq1list", "fq2list", "nuslist")
+# Parts of the names of Bruker's pulse programs.
 _TWO_D_PROGRAM = re.compile("cosy|jres|hmbc|hmqc|hsqc|noesy|roesy|mlev|dipsi|tocsy|inad")
+_RECOVERY_PROGRAM = re.compile("t1(?!r)|ir|sat.?rec|inv.?rec")
+# A reference frequency further than this fraction from the carrier is left over from another nucleus.
 _SAME_NUCLEUS = 0.02
 
 
 def read(path: Path, hints: Hints) -> Recording:
+    """Reads `fid` or `ser` with the parameters beside it, and removes the digital filter's delay."""
     folder = path.parent
     direct = _records(folder / "acqus", hints) or _records(folder / "acqu", hints)
     if not direct:
@@ -38,23 +43,36 @@ def read(path: Path, hints: Hints) -> Recording:
         "carrier_ppm": carrier_ppm(mhz, {**direct, **processing}),
     }
     series = path.name.lower() == "ser"
-    mode = None
-    if series:
-        indirect = _records(folder / "acqu2s", hints)
-        mode = _indirect_mode(folder, direct, indirect, hints)
-        if mode in (_STATES, _STATES_TPPI):
-            facts |= {"kind": "hypercomplex", "t1_dwell_s": _t1_dwell_s(indirect)}
+    indirect = _records(folder / "acqu2s", hints) if series else {}
+    mode = _indirect_mode(folder, direct, indirect, hints) if series else None
+    notes = []
+    if mode in (_STATES, _STATES_TPPI):
+        facts |= {"kind": "hypercomplex", "t1_dwell_s": _t1_dwell_s(indirect)}
+        if not number(indirect, "$FNMODE") and not hints.kind:
+            notes.append("The rows are taken for States 2D data, from the pulse program's name and MC2.")
     states = (hints.kind or facts["kind"]) == "hypercomplex"
-    rows = without_unfilled(_rows(path, direct, series), 2 if states else 1)
-    if not states:
-        check_repeats(len(rows), _varied(folder, direct, mode, hints), hints)
-    scans = remove_group_delay(rows, direct)
+    stored = _rows(path, direct, series)
+    rows = without_unfilled(stored, 2 if states else 1)
+    scans = remove_delay(rows, bruker_delay(direct))
     if word(processing, "$REVERSE") == "yes":
         np.conjugate(scans, out=scans)
     if states and mode == _STATES_TPPI:
         scans[2::4] *= -1
         scans[3::4] *= -1
-    return from_array(scans, facts, hints)
+    variation = None if states or len(rows) < 2 else _variation(folder, direct, mode, hints)
+    recording = from_rows(scans, facts, hints, variation)
+    is_recovery = recording.acquisition.kind == "recovery"
+    if is_recovery and not hints.kind and not _RECOVERY_PROGRAM.search(word(direct, "$PULPROG")):
+        notes.append("The delays in vdlist are taken for those of a T1 experiment.")
+    finished = len(rows) >= max(len(stored), number(indirect, "$TD") or 0)
+    return replace(recording, accumulation=accumulation(direct, finished)).with_notes(*notes)
+
+
+def accumulation(records: Records, finished: bool = True) -> Accumulation:
+    """What the `records` of acqus say of the sum: it has NS scans, and is stored in units of 2^NC."""
+    scans, exponent = int(number(records, "$NS") or 0), number(records, "$NC") or 0
+    settings = tuple(word(records, label) for label in ("$PULPROG", "$RG", "$NUC1"))
+    return Accumulation(scans if scans > 0 else None, "sum", 2.0 ** min(exponent, 64), finished, settings)
 
 
 def _records(path: Path, hints: Hints) -> Records:
@@ -94,7 +112,7 @@ def _rows(path: Path, direct: Records, series: bool) -> ComplexArray:
 
 
 def _indirect_mode(folder: Path, direct: Records, indirect: Records, hints: Hints) -> float | None:
-    """FnMODE. Old pulse programs leave it undefined, and the processing parameter MC2 then says it."""
+    """Gives FnMODE. Old pulse programs leave it undefined, and the processing parameter MC2 then says it."""
     if (folder / "acqu3s").exists():
         raise FormatError("it has three or more dimensions, and at most two can be read")
     if (folder / "nuslist").exists() and number(direct, "$FNTYPE") == 2:
@@ -105,68 +123,49 @@ def _indirect_mode(folder: Path, direct: Records, indirect: Records, hints: Hint
     return mode
 
 
-def _varied(folder: Path, direct: Records, mode: float | None, hints: Hints) -> str | None:
+def _variation(folder: Path, direct: Records, mode: float | None, hints: Hints) -> Variation | None:
     if mode in _OTHER_MODES:
-        return f"it is {_OTHER_MODES[int(mode)]} 2D data, and only States can be read"
+        return Variation(f"it is {_OTHER_MODES[int(mode)]} 2D data, and only States can be read")
     if mode and _TWO_D_PROGRAM.search(word(direct, "$PULPROG")):
-        return "it is 2D data whose second quadrature half is missing"
-    for path in (folder / name for name in _LISTS):
+        return Variation(
+            "by its pulse program's name it is 2D data, and its second quadrature half is missing"
+        )
+    for path in (folder / name for name in _OTHER_LISTS):
         if path.is_file() and len(set(read_text(path, hints.encoding).split())) > 1:
-            return f"they follow {path.name}"
-    return None
+            return Variation(f"they follow {path.name}")
+    delays_s = _delays_s(folder / "vdlist", hints)
+    return Variation("they follow vdlist", delays_s, is_recovery=True) if len(set(delays_s)) > 1 else None
+
+
+def _delays_s(path: Path, hints: Hints) -> list[float]:
+    """One delay a line, in seconds or with the suffix m or u. There are none if the file is missing."""
+    if not path.is_file() or hints.delays_s:
+        return []
+    delays_s = []
+    for index, line in enumerate(read_text(path, hints.encoding).split("\n"), 1):
+        if entry := re.split("[;#]", line)[0].strip(' \t\xa0",'):
+            if (delay_s := parse_duration_s(entry)) is None:
+                raise FormatError(f"line {index} of vdlist, {quote(entry)}, is not a delay")
+            delays_s.append(delay_s)
+    return delays_s
 
 
 def dwell_s(records: Records) -> float | None:
+    """The time between complex points, from the spectral width in the `records`, or None."""
     width_hz = number(records, "$SWH")
     return 1 / width_hz if width_hz else _t1_dwell_s(records)
 
 
 def _t1_dwell_s(records: Records) -> float | None:
-    """From the width in ppm: in acqu2s, SW_h is often left over from another experiment."""
+    """Uses the width in ppm, because SW_h in acqu2s is often left over from another experiment."""
     width_hz = (number(records, "$SW") or 0) * (number(records, "$SFO1") or 0)
     return 1 / width_hz if width_hz else None
 
 
 def carrier_ppm(carrier_mhz: float | None, records: Records) -> float | None:
-    """Against SF, the frequency of 0 ppm, or before any calibration against BF1."""
+    """The shift of `carrier_mhz`. In the `records`, 0 ppm is at SF, or before any calibration at BF1."""
     for label in ("$SF", "$BF1"):
         zero_mhz = number(records, label)
         if carrier_mhz and zero_mhz and abs(carrier_mhz / zero_mhz - 1) < _SAME_NUCLEUS:
             return round((carrier_mhz / zero_mhz - 1) * 1e6, 8)
     return None
-
-
-def remove_group_delay(rows: NDArray[Any], records: Records) -> ComplexArray:
-    """Advances each row, in place, by the digital filter's delay d: x(n + d) = IDFT[X(f)·exp(2πi·f·d)].
-
-    d is in points and need not be whole. The points that wrap round, and those that ring with them, go.
-    """
-    delay = _group_delay(records)
-    if not delay:
-        return rows
-    points = rows.shape[-1]
-    if delay + _RINGING_POINTS >= points:
-        raise FormatError(f"the digital filter's delay of {delay:g} points is as long as the FID")
-    if delay.is_integer():
-        return rows[:, int(delay) :]
-    ramp = np.exp(2j * np.pi * np.fft.fftfreq(points) * delay)
-    for row in rows:
-        row[:] = np.fft.ifft(np.fft.fft(row) * ramp)
-    return rows[:, : points - ceil(delay) - _RINGING_POINTS]
-
-
-def _group_delay(records: Records) -> float:
-    delay, firmware, decimation = (
-        number(records, f"${name}") or 0.0 for name in ("GRPDLY", "DSPFVS", "DECIM")
-    )
-    if number(records, "$DIGMOD") == 0:
-        return 0.0
-    if delay > 0:
-        return delay
-    if not 10 <= firmware <= 13 or decimation <= 1:
-        return 0.0
-    from nmrglue.fileio.bruker import bruker_dsp_table
-
-    if decimation not in bruker_dsp_table[int(firmware)]:
-        raise FormatError(f"the group delay for DSPFVS = {firmware:g} and DECIM = {decimation:g} is unknown")
-    return float(bruker_dsp_table[int(firmware)][decimation])

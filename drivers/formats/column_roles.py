@@ -1,7 +1,6 @@
 """Which columns of a table are its time and its signal: by the user's word, their headings or their looks."""
 
 import re
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,9 +9,8 @@ from numpy.typing import NDArray
 from spinstop.drivers.formats.recording import FormatError, Hints
 from spinstop.drivers.formats.table import Table
 from spinstop.drivers.formats.text import quote
+from spinstop.drivers.formats.time_column import UNITS_S, TimeColumn, is_even
 from spinstop.processing.types import RealArray
-
-UNITS_S = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 
 # The words by which a heading names its column and its unit. The first that fits counts.
 _ROLE_WORDS = {
@@ -28,21 +26,16 @@ _UNIT_WORDS = {
     "us": "[uµμ]s(ec)?|microseconds?",
     "ns": "ns",
 }
+# Beside other words than these, "s" or "us" may be part of a sentence, and is not taken for a unit.
+_BESIDE_UNIT = re.compile(f"{_ROLE_WORDS['time']}|in|echo|delay|recovery|relaxation|acquisition|axis")
 
 
-@dataclass(frozen=True)
-class Axis:
-    """An evenly spaced time column, in its own unit."""
-
-    first: float
-    step: float
-    unit_s: float | None
-
-
-def split_columns(table: Table, hints: Hints) -> tuple[Axis | None, NDArray[Any]]:
-    """The time axis, and the signal [scans, points]."""
+def split_columns(table: Table, hints: Hints) -> tuple[TimeColumn | None, NDArray[Any]]:
+    """The time column of the `table`, or None, and its signal as [scans, points]. Raises FormatError."""
     roles = np.array(_given(hints.columns, table) if hints.columns else _named(table) or _likely(table))
     time, real, imag = (np.flatnonzero(roles == role).tolist() for role in ("time", "real", "imag"))
+    if time and (table.values[:, time] == table.values[:, time[:1]]).all():
+        time = time[:1]  # Plotting programs repeat the time for each trace.
     if not real or len(time) > 1 or len(imag) not in (0, len(real)):
         raise _unclear(table)
     if empty := _without_numbers(table).intersection(time + real + imag):
@@ -50,24 +43,32 @@ def split_columns(table: Table, hints: Hints) -> tuple[Axis | None, NDArray[Any]
     values = table.values[:, real].T.astype(np.complex128 if imag else np.float64)
     if imag:
         values.imag = table.values[:, imag].T
-    return _axis(table, time[0], hints) if time else None, values
+    return _time_column(table, time[0], hints) if time else None, values
 
 
-def _axis(table: Table, column: int, hints: Hints) -> Axis:
+def _time_column(table: Table, column: int, hints: Hints) -> TimeColumn:
     times = table.values[:, column]
     if not (finite := np.isfinite(times)).all():
         raise FormatError(f"the time in row {finite.argmin() + 1} of its table is {times[finite.argmin()]}")
-    if not _is_even(times):
-        raise FormatError(
-            "its times do not rise in even steps, so a row is missing or out of place: if they are only "
-            "rounded, skip them with --columns and add --dwell"
-        )
-    headed = _meaning(table.names[column], _UNIT_WORDS) if table.names else ""
-    return Axis(times[0], (times[-1] - times[0]) / (len(times) - 1), UNITS_S.get(hints.time_unit or headed))
+    headed = _unit(table.names[column]) if table.names else ""
+    return TimeColumn(times, UNITS_S.get(hints.time_unit or headed))
+
+
+def _unit(heading: str) -> str:
+    """A unit stands in brackets or after a slash, or else among words that only name a time."""
+    set_off = " ".join(re.findall(r"[(\[/]\s*(?:in )?([^\W\d_]+)\s*(?:[)\]]|$)", heading))
+    others = [word for word in _words(heading) if not _BESIDE_UNIT.fullmatch(word)]
+    return _meaning(set_off.lower(), _UNIT_WORDS) or (
+        _meaning(others[0], _UNIT_WORDS) if len(others) == 1 else ""
+    )
+
+
+def _words(heading: str) -> list[str]:
+    return re.findall(r"[^\W\d_]+", re.sub("(?<=[a-z]{2})(?=[A-Z])", " ", heading).lower())
 
 
 def _meaning(heading: str, meanings: dict[str, str]) -> str:
-    words = re.findall(r"[^\W\d_]+", re.sub("(?<=[a-z]{2})(?=[A-Z])", " ", heading).lower())
+    words = _words(heading)
     fitting = (name for name, forms in meanings.items() for word in words if re.fullmatch(forms, word))
     return next(fitting, "")
 
@@ -87,7 +88,7 @@ def _given(columns: str, table: Table) -> list[str]:
 
 
 def _named(table: Table) -> list[str] | None:
-    """None where the headings leave a doubt."""
+    """The role that each heading names, or None where the headings leave a doubt."""
     words = _without_numbers(table)
     roles = [
         _meaning(name, _ROLE_WORDS) or ("skip" if index in words else "")
@@ -103,12 +104,14 @@ def _named(table: Table) -> list[str] | None:
 
 
 def _likely(table: Table) -> list[str]:
-    """Rising columns come first, and the last of them is the time. A magnitude may come last."""
+    """The time comes first, or second after a count of the rows. A magnitude may come last."""
     margin = int(np.isnan(table.values).all(axis=0).argmin())
     columns = table.values.T[margin:]
-    if len(columns) == 1 and _is_even(columns[0]):
+    if len(columns) == 1 and is_even(columns[0]):
         raise FormatError("it has a column of times and none of signal")
     rising = next((index for index, column in enumerate(columns[:2]) if not _rises(column)), 2)
+    if rising == 2 and (np.diff(columns[0]) != 1).mean() > 0.1:
+        rising = 1  # The first column does not count the rows, so it is the time, and the signal recovers.
     rising = min(rising, len(columns) - 1)
     signals = len(columns) - rising
     if signals == 3 and np.allclose(np.hypot(*columns[-3:-1]), columns[-1], rtol=1e-2, equal_nan=True):
@@ -127,15 +130,6 @@ def _unclear(table: Table) -> FormatError:
 
 
 def _rises(column: RealArray) -> bool:
-    """Nearly everywhere, so that a time column with a faulty row is still known for one."""
+    """Whether it rises nearly everywhere. A time column with a faulty row is then still recognised."""
     steps = np.diff(column)
     return bool(len(steps) and np.mean(steps > 0) > 0.4 and np.mean(steps < 0) < 0.02)
-
-
-def _is_even(times: RealArray) -> bool:
-    """Within what rounding to six figures, or to well under a step, can do."""
-    if len(times) < 2 or not np.isfinite(times).all() or times[-1] <= times[0]:
-        return False
-    step = (times[-1] - times[0]) / (len(times) - 1)
-    error = np.abs(times - np.linspace(times[0], times[-1], len(times))).max()
-    return bool(error <= 0.3 * step + 1e-5 * abs(times[-1]))

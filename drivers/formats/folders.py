@@ -24,17 +24,18 @@ _PREFERRED = tuple(
         r".*\.[2-4]d",
         r".*\.1d",
         r".*\.npz",
+        r".*\.(tnt|jdf)",
         r".*\.(dx|jdx|jcamp|jcm)",
         r".*\.npy",
         r"data\.(csv|tsv|dat|txt)",
-        r".*\.(csv|tsv|dat|asc)",
+        r".*\.(csv|tsv|dat|asc|dps)",
         r".*\.txt",
     )
 )
 
 
 def entries(folder: Path) -> list[Path]:
-    """In the order in which a person would number them."""
+    """All that the `folder` holds, in the order in which a person would number it."""
     with os.scandir(folder) as scan:
         names = [entry.name for entry in islice(scan, MAX_FILES + 1)]
     check_count("files", len(names), MAX_FILES)
@@ -46,20 +47,24 @@ def _natural(name: str) -> str:
 
 
 def is_spectrum(name: str) -> bool:
+    """Whether a file of this `name` is one of the spectra that Prospa saves beside its FIDs."""
     return bool(_SPECTRUM.match(name))
 
 
 def is_data_name(name: str) -> bool:
+    """Whether a file of this `name` may hold time-domain data."""
     return not (_NOT_DATA.match(name) or is_spectrum(name)) and any(
         pattern.fullmatch(name) for pattern in _PREFERRED
     )
 
 
 def data_files(folder: Path) -> list[Path]:
-    """The files of the most telling kind, or else those of the experiments in the folders below."""
+    """The `folder`'s data files of the most preferred format, or else those of the experiments in it."""
     found = [path for path in entries(folder) if not _NOT_DATA.match(path.name)]
     inner = [path for path in found if path.is_dir()]
     files = [path for path in found if is_data_name(path.name) and not path.is_dir()]
+    if sibling(folder, "acqus"):  # The text files of a Bruker experiment are its logs.
+        files = [path for path in files if path.suffix.lower() != ".txt"]
     for pattern in _PREFERRED:
         if inner and pattern is _PREFERRED[-1] and not is_experiment(folder):
             break  # A text file beside folders of experiments is a note on them.
@@ -73,11 +78,12 @@ def data_files(folder: Path) -> list[Path]:
 
 
 def is_experiment(folder: Path) -> bool:
+    """Whether the `folder` holds a vendor's parameter file."""
     return any(sibling(folder, name) for name in _PARAMETER_FILES)
 
 
 def sibling(folder: Path, name: str) -> Path | None:
-    """The file of this name, which an old copy may have put in capitals."""
+    """The file of this `name` in the `folder`, also if an old copy has put the name in capitals, or None."""
     return next(
         (path for each in (name, name.upper(), name.capitalize()) if (path := folder / each).exists()), None
     )

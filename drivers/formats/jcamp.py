@@ -1,7 +1,6 @@
 """JCAMP-DX files that hold an FID, or a series of them, as NTUPLES."""
 
 import re
-import warnings
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -9,16 +8,20 @@ from typing import Any
 import numpy as np
 
 from spinstop.drivers.formats import bruker
-from spinstop.drivers.formats.arrays import check_repeats, from_array
+from spinstop.drivers.formats.arrays import from_rows
+from spinstop.drivers.formats.digital_filter import bruker_delay, remove_delay
+from spinstop.drivers.formats.jcamp_pages import decode_page
 from spinstop.drivers.formats.limits import MAX_TEXT_BYTES, check_points, check_size
-from spinstop.drivers.formats.recording import FormatError, Hints, Recording
+from spinstop.drivers.formats.recording import Accumulation, FormatError, Hints, Recording, Variation
 from spinstop.drivers.formats.records import Records, iter_records, number, word
 from spinstop.drivers.formats.text import parse_number, quote, read_text
-from spinstop.processing.types import ComplexArray, RealArray
+from spinstop.processing.types import ComplexArray
 
-_REPEAT = re.compile(r"([S-Zs])(\d*)")
 _MAGRITEK = re.compile("magritek|spinsolve", re.I)
-_UNITS_S = {"ms": 1e-3, "milliseconds": 1e-3, "us": 1e-6, "microseconds": 1e-6}
+# Programs sign a file with a comment, on a line of its own or after the format's version.
+_SIGNED_BY_MAGRITEK = re.compile(r"^(?:##JCAMP.*)?\$\$\s*(?:magritek|spinsolve)", re.I | re.M)
+_HEADER_CHARACTERS = 2000
+_UNITS_S = {"s|sec|seconds?|": 1.0, "ms|msec|milliseconds?": 1e-3, "[uµμ]s|usec|microseconds?": 1e-6}
 _MAX_EXPANDED_BYTES = 4 * MAX_TEXT_BYTES
 
 
@@ -28,6 +31,8 @@ class _Block:
 
     records: dict[str, str] = field(default_factory=dict)
     tables: list[str] = field(default_factory=list)
+    pages: list[str] = field(default_factory=list)
+    """What ##PAGE says before each table."""
 
     @property
     def is_fid(self) -> bool:
@@ -40,6 +45,7 @@ class _Block:
 
 
 def read(path: Path, hints: Hints) -> Recording:
+    """Reads the first FID, or series of FIDs, in the file."""
     text = read_text(path, hints.encoding, MAX_TEXT_BYTES)
     block = _fid_block(text)
     records = block.records
@@ -48,21 +54,51 @@ def read(path: Path, hints: Hints) -> Recording:
     dwell_s = hints.dwell_s or _dwell_s(records, rows.shape[1])
     carrier_ppm = _carrier_ppm(records, hints.spectrometer_mhz or mhz, dwell_s, rows.shape[1])
     facts: dict[str, Any] = {"dwell_s": dwell_s, "spectrometer_mhz": mhz, "carrier_ppm": carrier_ppm}
-    rows = bruker.remove_group_delay(rows, records)
-    # The Spinsolve software writes Prospa's sign, and only its later versions say so.
-    if word(records, "$REVERSE") == "yes" or _MAGRITEK.search(text, 0, 2000):
-        rows = rows.conj()
-    check_repeats(len(rows), _varied(records), hints)
-    recording = from_array(rows, {**facts, "kind": "fid"}, hints)
+    rows = remove_delay(rows, bruker_delay(records))
+    is_mirrored, notes = _sign(records, text[:_HEADER_CHARACTERS])
     if carrier_ppm is None and hints.carrier_ppm is None:
-        return replace(recording, notes=("The file has no ppm reference: set one with --carrier-ppm.",))
-    return recording
+        notes.append("The file has no ppm reference: set one with --carrier-ppm.")
+    recording = from_rows(rows.conj() if is_mirrored else rows, facts, hints, _variation(block))
+    return replace(recording, accumulation=_accumulation(records)).with_notes(*notes)
+
+
+def _sign(records: Records, header: str) -> tuple[bool, list[str]]:
+    """Whether the file has the opposite of spinstop's sign, with a note wherever a name decides that.
+
+    The Spinsolve software writes Prospa's sign, and only its later versions say so with $REVERSE.
+    A title never counts as the name of the instrument.
+    """
+    if word(records, "$REVERSE") == "yes":
+        return True, []
+    maker = word(records, "SPECTROMETERDATASYSTEM") or word(records, "ORIGIN")
+    if _MAGRITEK.search(maker) if maker else _SIGNED_BY_MAGRITEK.search(header):
+        return True, [
+            "The file names a Magritek instrument as its origin, so its frequencies are reversed as a "
+            "Spinsolve's must be: --conjugate undoes that."
+        ]
+    if _MAGRITEK.search(header) and not _is_from_bruker(records):
+        return False, ["The header mentions Magritek or Spinsolve. If one wrote the file, add --conjugate."]
+    return False, []
+
+
+def _is_from_bruker(records: Records) -> bool:
+    """Other makers imitate Bruker's parameters, but not those of its digital filter."""
+    return "$DSPFVS" in records or word(records, "ORIGIN").startswith("bruker")
+
+
+def _accumulation(records: Records) -> Accumulation:
+    """Bruker exports the sum of its scans. The standard does not say what others export."""
+    if "$NS" in records and _is_from_bruker(records):
+        return bruker.accumulation(records)
+    scans = parse_number(word(records, ".AVERAGES")) or 0
+    return Accumulation(int(scans) if 1 <= scans < 2**31 else None)
 
 
 def _fid_block(text: str) -> _Block:
     """A compound file may hold a spectrum and a structure too."""
     blocks: list[_Block] = []
     opened: list[_Block] = []
+    page = ""
     for label, value in iter_records(text):
         if not opened or (label == "TITLE" and not opened[-1].awaits_data):
             blocks.append(_Block())
@@ -72,6 +108,9 @@ def _fid_block(text: str) -> _Block:
                 opened.pop()
         elif label == "DATATABLE":
             opened[-1].tables.append(value)
+            opened[-1].pages.append(page)
+        elif label == "PAGE":
+            page = value.replace(" ", "").upper()
         else:
             opened[-1].records.setdefault(label, value)
     for block in blocks:
@@ -83,12 +122,13 @@ def _fid_block(text: str) -> _Block:
     raise FormatError(f"it holds {quote(types[-1])}, and an NMR FID is needed")
 
 
+def _holds(table: str, symbol: str) -> bool:
+    return f"({symbol}..{symbol})" in table[:40].replace(" ", "").upper()
+
+
 def _rows(block: _Block) -> ComplexArray:
     records = block.records
-    real, imaginary = (
-        [table for table in block.tables if f"({part}..{part})" in table[:40].replace(" ", "").upper()]
-        for part in "RI"
-    )
+    real, imaginary = ([table for table in block.tables if _holds(table, part)] for part in "RI")
     if not real or len(real) != len(imaginary):
         raise FormatError(
             f"it is truncated, or not complex: it has {len(real)} real and {len(imaginary)} imaginary pages"
@@ -99,33 +139,23 @@ def _rows(block: _Block) -> ComplexArray:
     for part, tables, symbol in ((rows.real, real, "R"), (rows.imag, imaginary, "I")):
         factor = _attribute(records, "FACTOR", symbol) or 1.0
         for row, table in zip(part, tables, strict=True):
-            row[:] = factor * _values(table, points)
+            row[:] = factor * decode_page(table, points)
     return rows
 
 
-def _values(table: str, points: int) -> RealArray:
-    """One page, in any of the standard's plain and compressed forms."""
-    from nmrglue.fileio.jcampdx import getdataarray
-
-    repeats = 0
-    for match in _REPEAT.finditer(table, table.find("\n") + 1):
-        repeats += int(f"{'STUVWXYZs'.index(match[1]) + 1}{match[2][:9]}") - 1
-    if repeats > 2 * points or len(table) > 100 * points + 1000:
-        raise FormatError(f"a page holds far more than the {points:,} values that the header promises")
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            values = getdataarray({"XYDATA": [re.sub(r"\n\s+", "\n", table)]})
-    except (ValueError, LookupError, AttributeError, TypeError):
-        values = None
-    if values is None:
-        raise FormatError("a page of its data is truncated or damaged")
-    if len(values) != points:
-        raise FormatError(f"it is truncated or damaged: a page of {points:,} values has {len(values):,}")
-    return values
-
-
 def _cells(records: Records, label: str) -> list[str]:
-    return [cell.strip() for cell in records.get(label, "").strip("()").split(",")]
+    """A list's items. Where a space follows each comma between them, any other comma is a decimal one."""
+    text = records.get(label, "").strip("() ")
+    spaced = re.split(r";|,(?=\s|$)", text)
+    cells = [cell.strip() for cell in (spaced if len(spaced) >= 3 else text.split(","))]
+    if label in ("FIRST", "LAST", "FACTOR") and sum(map(bool, cells)) > max(
+        len(_cells(records, "SYMBOL")), 4
+    ):
+        raise FormatError(
+            f"{label} = {quote(text)} has decimal commas that cannot be told from those between its numbers: "
+            "export the file with decimal points"
+        )
+    return cells
 
 
 def _time_symbol(records: Records) -> str:
@@ -142,11 +172,18 @@ def _attribute(records: Records, label: str, symbol: str) -> float | None:
     return number({label: _cell(records, label, symbol)}, label)
 
 
+def _unit_s(records: Records, symbol: str) -> float:
+    unit = _cell(records, "UNITS", symbol)
+    for forms, seconds in _UNITS_S.items():
+        if re.fullmatch(forms, unit, re.I):
+            return seconds
+    raise FormatError(f"its axis {symbol} is in {quote(unit)}, which is not a known unit of time")
+
+
 def _dwell_s(records: Records, points: int) -> float | None:
     symbol = _time_symbol(records)
     first, last = (_attribute(records, label, symbol) or 0.0 for label in ("FIRST", "LAST"))
-    unit_s = _UNITS_S.get(_cell(records, "UNITS", symbol).lower(), 1.0)
-    from_axis = (last - first) * unit_s / max(points - 1, 1)
+    from_axis = (last - first) * _unit_s(records, symbol) / max(points - 1, 1)
     stated = bruker.dwell_s(records)
     # Some writers give the acquisition time, a point too long, as the last time.
     return (
@@ -164,16 +201,29 @@ def _carrier_ppm(records: Records, mhz: float | None, dwell_s: float | None, poi
     if (zero_hz := number(records, "$REFERENCEPOINT")) is not None:  # From the right edge to 0 ppm.
         return width_ppm / 2 - zero_hz / mhz
     # A point of the spectrum, counted from 1 at the left edge, and its shift.
-    point, ppm = (parse_number(cell) for cell in ["", "", *_cells(records, ".SHIFTREFERENCE")][-2:])
-    if point is not None and ppm is not None:
+    compound, *numbers = ["", "", "", *_cells(records, ".SHIFTREFERENCE")][-3:]
+    point, ppm = map(_number_or_none, numbers)
+    if point is not None and ppm is not None and (compound or ppm):  # No compound at 0 ppm is a placeholder.
         return ppm - width_ppm * (0.5 - max(point - 1, 0) / points)
     left_ppm = number(records, "$OFFSET")
     return calibrated if left_ppm is None else left_ppm - width_ppm / 2
 
 
-def _varied(records: Records) -> str | None:
+def _variation(block: _Block) -> Variation | None:
+    """Pages may follow a second time, T1. That is the standard's name for any indirect time axis."""
+    records = block.records
     if _attribute(records, "FIRST", "T1") == _attribute(records, "LAST", "T1"):
         return None
     if word(records, ".ACQUISITIONSCHEME") == "states":
-        return "for States data add --kind hypercomplex --t1-dwell SECONDS"
-    return "they follow a second time axis"
+        return Variation("for States data add --kind hypercomplex --t1-dwell SECONDS")
+    times = [
+        _number_or_none(page.removeprefix("T1="))
+        for page, table in zip(block.pages, block.tables, strict=True)
+        if _holds(table, "R")
+    ]
+    delays_s = [time * _unit_s(records, "T1") for time in times if time is not None]
+    return Variation("they follow a second time axis", delays_s if len(delays_s) == len(times) else None)
+
+
+def _number_or_none(text: str) -> float | None:
+    return parse_number(text, "comma" if "," in text else "point")

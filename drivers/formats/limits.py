@@ -27,6 +27,7 @@ _SMALL_BYTES = 64 * MIB
 
 
 def check_size(what: str, size: int, limit: int) -> None:
+    """Raises FormatError, which names `what`, if its `size` in bytes is over the `limit`."""
     if size > limit:
         raise FormatError(
             f"{what} takes {-(-size // MIB):,} MiB, which is over the limit of {limit // MIB:,} MiB"
@@ -34,12 +35,13 @@ def check_size(what: str, size: int, limit: int) -> None:
 
 
 def check_count(what: str, count: int, limit: int) -> None:
+    """Raises FormatError if a file's `count` of `what`, such as its lines, is over the `limit`."""
     if count > limit:
         raise FormatError(f"it has more {what} than the limit of {limit:,}")
 
 
 def check_points(points: int, source: str) -> int:
-    """The complex points of one row, as the parameter `source` gives them."""
+    """Returns the `points` of one row if they are within the limits. `source` names their parameter."""
     if points < 1:
         raise FormatError(f"the number of points, {source}, is missing or damaged")
     if points > MAX_POINTS:
@@ -57,6 +59,7 @@ def checked_size(path: Path, limit: int) -> int:
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
+    """The content of an ordinary file of at most `limit` bytes."""
     checked_size(path, limit)
     return path.read_bytes()
 

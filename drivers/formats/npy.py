@@ -22,11 +22,9 @@ from spinstop.drivers.formats.limits import (
 )
 from spinstop.drivers.formats.recording import FormatError, Hints, Recording
 
-MAGIC = b"\x93NUMPY"
-
 
 def read(path: Path, hints: Hints) -> Recording:
-    """A bare array, in spinstop's sign. The hints give the axes. Pairs of reals are complex numbers."""
+    """Reads a bare array in spinstop's sign, whose axes the `hints` give. Pairs of reals are complex."""
     size = checked_size(path, MAX_MAPPED_BYTES)
     with path.open("rb") as stream:
         values = read_array(stream, size, (path, 0))
@@ -71,6 +69,7 @@ def read_array(stream: IO[bytes], size: int, place: tuple[Path, int] | None = No
 
 
 def read_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    """Reads an array's shape, whether it has Fortran order, and its type. `stream` is left at the data."""
     head = BytesIO(stream.read(16_384))
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -83,7 +82,7 @@ def read_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]
 
 
 def encode_header(shape: tuple[int, ...], dtype: DTypeLike) -> bytes:
-    """What comes before the bytes of an array in C order."""
+    """The header that comes before the bytes of an array of this `shape` and `dtype` in C order."""
     header = BytesIO()
     description = npy_format.dtype_to_descr(np.dtype(dtype))
     npy_format.write_array_header_1_0(header, {"descr": description, "fortran_order": False, "shape": shape})

@@ -21,7 +21,7 @@ from spinstop.drivers.formats.limits import (
     MIB,
     check_members,
 )
-from spinstop.drivers.formats.recording import FormatError, Hints, Recording
+from spinstop.drivers.formats.recording import Accumulation, FormatError, Hints, Recording
 from spinstop.drivers.formats.text import quote
 from spinstop.processing import Acquisition, Options
 from spinstop.processing.types import ComplexArray
@@ -30,11 +30,16 @@ FORMAT_VERSION = 1
 
 _FACTS = [name for name in Acquisition.model_fields if name != "shape"]
 _REFERENCES = ("blank_run", "shape_run")
+_LISTS = {name for name in _FACTS if "tuple[" in str(Acquisition.model_fields[name].annotation)}
+"""The facts that hold several numbers, such as one for each row."""
 _FEW_KEYS = 100
 
 
 def read(path: Path, hints: Hints) -> Recording:
-    """Keys that it does not know are never loaded. A file of the user's own may name its one FID freely."""
+    """Reads the transients and the facts of any registered kind. Other keys are never loaded.
+
+    A file that has no `transients`, but one complex array and `dwell_s`, is read as that array.
+    """
     with open_archive(path) as archive:
         members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
         if (
@@ -51,7 +56,11 @@ def read(path: Path, hints: Hints) -> Recording:
         transients = _transients(path, archive, members[key])
     options, changes = _options(facts.pop("settings", "{}")), _changes(facts.pop("changes", "[]"))
     recording = from_array(transients, facts, hints, bare=key != "transients")
-    return replace(recording, options=options, changes=changes, references=references)
+    scans = recording.acquisition.scans_per_transient if "scans_per_transient" in facts else None
+    accumulation = Accumulation(scans, "mean" if scans else None)
+    return replace(
+        recording, options=options, changes=changes, references=references, accumulation=accumulation
+    )
 
 
 def _only_complex_array(archive: zipfile.ZipFile, members: dict[str, zipfile.ZipInfo]) -> str:
@@ -89,7 +98,7 @@ def _transients(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -
 
 def _fact(archive: zipfile.ZipFile, member: zipfile.ZipInfo, name: str) -> Any:
     array = _array(archive, member, MAX_PARAMETER_BYTES)
-    if name == "angles_deg":
+    if name in _LISTS:
         return tuple(array.ravel().tolist())
     if array.size != 1:
         raise FormatError(f"{name} must be one value, and has the shape {list(array.shape)}")

@@ -1,29 +1,48 @@
 """Finds out what a path holds, and calls its reader."""
 
 import re
-from collections.abc import Callable
 from dataclasses import replace
+from importlib import import_module
+from itertools import pairwise
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from typing import NamedTuple
 
 import numpy as np
 
-from spinstop.drivers.formats import archive, bruker, columns, folders, jcamp, npy, npz, prospa_folder, varian
+from spinstop.drivers.formats import folders
 from spinstop.drivers.formats.arrays import other_sign
 from spinstop.drivers.formats.limits import MAX_LOADED_BYTES, MAX_MAPPED_BYTES, check_size, checked_size
-from spinstop.drivers.formats.prospa_binary import MAGIC as PROSPA_MAGIC
-from spinstop.drivers.formats.recording import NO_HINTS, FormatError, Hints, Recording
-from spinstop.drivers.formats.table import NoTableError
+from spinstop.drivers.formats.recording import NO_HINTS, FormatError, Hints, NoTableError, Recording
 from spinstop.drivers.formats.text import looks_like_text, quote
 
-_Reader = Callable[[Path, Hints], Recording]
 
-_FORMATS = "a transient file, Prospa, Spinsolve, Bruker, Varian, JCAMP-DX, npy or text columns"
+class _Format(NamedTuple):
+    module: str
+    """It has a function `read(path, hints)`, and is imported on first use."""
+    starts: tuple[bytes, ...]
+    """What its files begin with."""
+    suffixes: tuple[str, ...]
+
+
+_PROSPA = _Format("prospa_folder", (b"SORPATAD",), (".1d", ".2d", ".3d", ".4d"))
+_FORMATS = (
+    _PROSPA,
+    _Format("npy", (b"\x93NUMPY",), (".npy",)),
+    _Format("tecmag", (b"TNT1.",), (".tnt",)),
+    _Format("jeol", (b"JEOL.NMR", b"RMN.LOEJ"), (".jdf",)),
+    _Format("npz", (), (".npz",)),
+    _Format("archive", (b"PK\x03\x04", b"PK\x05\x06"), ()),
+    _Format("jcamp", (), (".dx", ".jdx", ".jcamp", ".jcm")),
+)
+_KNOWN = "a transient file, Prospa, Spinsolve, Bruker, Varian, Tecmag, JEOL, JCAMP-DX, npy or text columns"
 _HEAD_BYTES = 4096
 
 
 def read_recording(path: str | Path, hints: Hints = NO_HINTS) -> Recording:
-    """Opens a file, an experiment's folder, or any file in that. Raises FormatError, which names the path."""
+    """Opens `path`: a data file, an experiment's folder, any other file in that folder, or a zip of it.
+
+    `hints` supply or override what the file says. Raises FormatError, whose message names the path.
+    """
     path = Path(path)
     try:
         with np.errstate(all="ignore"):  # NaN and infinity are judged later, transient by transient.
@@ -42,7 +61,7 @@ def _read_path(path: Path, hints: Hints) -> Recording:
     path.stat()
     experiment = folders.experiment_around(path)
     if path.is_dir():
-        return _read_folder(
+        return read_folder(
             experiment if experiment and "pdata" in path.absolute().parts[-2:] else path, hints
         )
     if experiment is None or _stands_alone(path):
@@ -53,14 +72,14 @@ def _read_path(path: Path, hints: Hints) -> Recording:
         except NoTableError:
             if path.stem.lower() == "data":
                 raise
-    return _read_folder(experiment, hints)
+    return read_folder(experiment, hints)
 
 
 def _stands_alone(path: Path) -> bool:
-    """Data, whatever else lies in their folder."""
-    if path.suffix.lower() in (".zip", ".npz", ".npy"):
+    """Whether the file holds data, whatever else lies in its folder."""
+    if path.suffix.lower() in (".zip", ".npz", ".npy", ".tnt", ".jdf"):
         return True
-    return not folders.is_spectrum(path.name) and path.is_file() and _head(path).startswith(PROSPA_MAGIC)
+    return not folders.is_spectrum(path.name) and path.is_file() and _head(path).startswith(_PROSPA.starts)
 
 
 def _head(path: Path) -> bytes:
@@ -68,86 +87,80 @@ def _head(path: Path) -> bytes:
         return stream.read(_HEAD_BYTES)
 
 
-def _read_folder(folder: Path, hints: Hints) -> Recording:
+def read_folder(folder: Path, hints: Hints) -> Recording:
+    """Reads the one recording in a `folder`, or its series of them. Errors do not name the folder."""
     files = folders.data_files(folder)
     if not files:
-        raise FormatError(f"the folder holds no time-domain data: {_FORMATS}")
+        raise FormatError(f"the folder holds no time-domain data: {_KNOWN}")
     return _read_file(files[0], hints) if len(files) == 1 else _read_series(folder, files, hints)
 
 
 def _read_series(folder: Path, files: list[Path], hints: Hints) -> Recording:
-    """Numbered files or experiments, of one scan each."""
+    """Reads numbered files or experiments, each of which is one transient: the mean of its scans."""
     names = [str(file.relative_to(folder)) for file in files]
     several = f"it holds several recordings ({quote(', '.join(names))})"
     if len({re.sub(r"\d+", "", name) for name in names}) > 1:
         raise FormatError(f"{several}: name one of them")
-    if files[0].suffix.lower() in prospa_folder.SUFFIXES and files[0].parent == files[-1].parent:
-        return prospa_folder.read_scans(files, hints)
-    scans: list[Recording] = []
+    if files[0].suffix.lower() in _PROSPA.suffixes and files[0].parent == files[-1].parent:
+        from spinstop.drivers.formats.prospa_folder import read_scans
+
+        return read_scans(files, hints)
+    parts: list[Recording] = []
     for name, file in zip(names, files, strict=True):
         try:
-            scans.append(_read_file(file, hints))
+            parts.append(_read_file(file, hints))
         except FormatError as error:
             raise FormatError(f"{name}: {error}") from None
-        if len(scans[-1].transients) > 1 or scans[-1].acquisition != scans[0].acquisition:
+        first, last = parts[0], parts[-1]
+        if len(last.transients) > 1 or first.difference_from(last):
             raise FormatError(f"{several} that are not single scans of one experiment: name one of them")
-        check_size("the series", len(files) * scans[0].transients.nbytes, MAX_LOADED_BYTES // 2)
-    note = f"The folder's {len(files):,} recordings are taken for repeats of one scan."
-    transients = np.concatenate([scan.transients for scan in scans])
-    return replace(scans[0], transients=transients, notes=(*scans[0].notes, note))
+        check_size("the series", len(files) * first.transients.nbytes, MAX_LOADED_BYTES // 2)
+    counts = [part.accumulation.scans or 1 for part in parts]
+    if len(counts) > 2 and all(fewer < more for fewer, more in pairwise(counts)):
+        raise FormatError(f"{several} with ever more scans, which may be one growing sum: name the last")
+    scans, most = min(counts), max(counts)
+    each = f"{scans:,} to {most:,}" if scans < most else f"{scans:,}"
+    each = f"{each} scans each, and amplitudes are those of one scan" if most > 1 else "one scan"
+    series = replace(
+        first,
+        acquisition=first.acquisition.model_copy(update={"scans_per_transient": scans}),
+        transients=np.concatenate([part.transients * part.accumulation.to_mean for part in parts]),
+        accumulation=first.accumulation._replace(stored="mean", scale=1.0),
+    )
+    return series.with_notes(f"The folder's {len(files):,} recordings are taken for repeats of {each}.")
 
 
 def _read_file(path: Path, hints: Hints) -> Recording:
     if not checked_size(path, MAX_MAPPED_BYTES):
         raise FormatError(f"{path.name} is empty")
-    return _reader(path, _head(path), hints)(path, hints)
+    module = import_module(f"{__package__}.{_module(path, _head(path), hints)}")
+    recording: Recording = module.read(path, hints)
+    return recording
 
 
-def _reader(path: Path, head: bytes, hints: Hints) -> _Reader:
+def _module(path: Path, head: bytes, hints: Hints) -> str:
     """The content decides. Where it is not known, the name says whose complaint is the most helpful."""
-    name, suffix = path.name.lower(), path.suffix.lower()
-    if head.startswith(PROSPA_MAGIC):
-        return prospa_folder.read
-    if head.startswith(npy.MAGIC):
-        return npy.read
-    if name in ("fid", "ser"):
+    for known in _FORMATS:
+        if head.startswith(known.starts):
+            return known.module
+    if path.name.lower() in ("fid", "ser"):
         return _vendor(path)
-    if head.startswith(archive.MAGIC):
-        return npz.read if suffix == ".npz" or archive.holds_arrays(path) else _read_archive
-    if suffix in _BY_SUFFIX:
-        return _BY_SUFFIX[suffix]
+    for known in _FORMATS:
+        if path.suffix.lower() in known.suffixes:
+            return known.module
     if not looks_like_text(head, hints.encoding):
-        raise NoTableError(f"it is in no known format: {_FORMATS}")
-    return (
-        jcamp.read
-        if re.search(rb"(?im)^\W*##\s*(jcamp|data.?type)", head.replace(b"\0", b""))
-        else columns.read
-    )
+        raise NoTableError(f"it is in no known format: {_KNOWN}")
+    return "jcamp" if re.search(rb"(?im)^\W*##\s*(jcamp|data.?type)", head.replace(b"\0", b"")) else "columns"
 
 
-def _vendor(path: Path) -> _Reader:
+def _vendor(path: Path) -> str:
     if path.with_name("procpar").exists():
-        return varian.read
+        return "varian"
     if path.with_name("acqus").exists() or path.with_name("acqu").exists():
-        return bruker.read
+        return "bruker"
     raise FormatError(f"{path.name} needs its parameters beside it: Bruker's acqus or Varian's procpar")
-
-
-def _read_archive(path: Path, hints: Hints) -> Recording:
-    """A zipped folder."""
-    with TemporaryDirectory(prefix="spinstop-", ignore_cleanup_errors=True) as folder:
-        archive.extract(path, Path(folder))
-        return _read_folder(Path(folder), hints)
 
 
 def _conjugated(recording: Recording) -> Recording:
     check_size("to be conjugated, the data", recording.transients.nbytes, MAX_LOADED_BYTES)
     return replace(recording, transients=other_sign(recording.transients, recording.acquisition.kind))
-
-
-_BY_SUFFIX: dict[str, _Reader] = {
-    ".npz": npz.read,
-    ".npy": npy.read,
-    **dict.fromkeys(prospa_folder.SUFFIXES, prospa_folder.read),
-    **dict.fromkeys((".dx", ".jdx", ".jcamp", ".jcm"), jcamp.read),
-}

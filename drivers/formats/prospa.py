@@ -51,13 +51,17 @@ _QUARTER_TURNS = np.array([1, 1j, -1, -1j], np.complex64)
 
 
 def apply_receiver_phase(scans: NDArray[Any], kind: str, first_scan: int = 0) -> ComplexArray:
-    """Multiplies raw scans [n, ...] by i^step. They stay in Prospa's sign: conjugate them afterwards."""
+    """Multiplies raw `scans` [n, ...] by i^step, with the steps of the stock experiment of this `kind`.
+
+    `first_scan` is the place of the first one in the run, from 0. The result is still in Prospa's sign.
+    """
     steps = np.take(RECEIVER_STEPS[kind], first_scan + np.arange(len(scans)), mode="wrap")
     with np.errstate(invalid="ignore"):
         return scans * _QUARTER_TURNS[steps].reshape(-1, *[1] * (scans.ndim - 1))
 
 
 def kind_of(parameters: Parameters) -> str:
+    """Whether the `parameters` describe scans of the kind `cpmg` or `fid`."""
     return "cpmg" if (count(parameters, "nrEchoes") or 0) > 1 else "fid"
 
 
@@ -71,7 +75,7 @@ def acquisition_from(
     """
     kind = hints.kind or kind_of(parameters)
     if kind not in RECEIVER_STEPS:
-        raise FormatError(f"Prospa files are read as fid or cpmg, not as {kind}")
+        raise FormatError(f"Prospa's parameters describe fid or cpmg scans, not {kind}")
     if shape is None:
         points = count(parameters, "nrPnts")
         if points is None:
@@ -99,7 +103,10 @@ def acquisition_from(
 
 
 def echo_times(parameters: Parameters) -> dict[str, float]:
-    """Only every (dummyEchoes + 1)th echo is recorded, and that holds for the first one too."""
+    """The fields `echo_spacing_s` and `first_echo_s` from the `parameters`, or nothing without echoTime.
+
+    Only every (dummyEchoes + 1)th echo is recorded, and that holds for the first one too.
+    """
     echo_us = number(parameters, "echoTime")
     if echo_us is None:
         return {}
@@ -109,7 +116,7 @@ def echo_times(parameters: Parameters) -> dict[str, float]:
 
 
 def dwell_s(parameters: Parameters) -> float | None:
-    """`acqTime` is never used: old macros round it to three figures."""
+    """The dwell time in the `parameters`. `acqTime` is never used, as old macros round it."""
     if dwell := number(parameters, "dwellTime"):
         in_ms = abs(dwell * (_optional(parameters, "bandwidth") or 0) - 1) < 0.01
         return dwell / (1e3 if in_ms else 1e6)
@@ -153,6 +160,11 @@ def parameters_from(acquisition: Acquisition) -> dict[str, float | str]:
         parameters["echoTime"] = (acquisition.echo_spacing_s or 0) * 1e6
         parameters["firstEchoTime"] = (acquisition.first_echo_s or 0) * 1e6
         parameters["dummyEchoes"] = 0
+    if acquisition.real_samples:
+        parameters["realSamples"] = "yes"
+    if acquisition.kind == "recovery":
+        parameters["nrSteps"] = acquisition.shape[0]
+        parameters["delayList"] = " ".join(f"{1e3 * delay_s:.15g}" for delay_s in acquisition.delays_s or ())
     if acquisition.t1_dwell_s:
         parameters["t1DwellTime"] = acquisition.t1_dwell_s * 1e6
     return parameters

@@ -16,7 +16,7 @@ _STRING = re.compile(r'["“](.*)["”]')
 
 
 def parse_parameters(text: str, decimal: str | None = None) -> dict[str, float | str]:
-    """Numbers as floats; strings without their quotes; lists and expressions as they are written.
+    """The values in `text`: numbers as floats, strings without quotes, and expressions as they are written.
 
     Other lines are passed over. Of a repeated name the last value counts, as it does in Prospa.
     """
@@ -48,6 +48,7 @@ def _value(word: str, decimal: str | None, likely: str | None) -> float | str:
 
 
 def read_parameters(path: Path, hints: Hints = NO_HINTS) -> dict[str, float | str]:
+    """The parameters in the file at `path`. The `hints` may give its encoding and its decimal mark."""
     return parse_parameters(read_text(path, hints.encoding), hints.decimal)
 
 
@@ -79,6 +80,7 @@ def number(parameters: Parameters, *names: str) -> float | None:
 
 
 def count(parameters: Parameters, *names: str) -> int | None:
+    """As `number`, for a value that must be a whole number and not negative."""
     value = number(parameters, *names)
     if value is not None and (value < 0 or value != int(value)):
         raise FormatError(f"the parameter {names[0]} must be a whole number, and is {value:g}")
@@ -86,4 +88,5 @@ def count(parameters: Parameters, *names: str) -> int | None:
 
 
 def is_on(parameters: Parameters, name: str) -> bool:
+    """Whether the switch of this `name` is there, and is on."""
     return str(parameters.get(name, "")).strip().lower() in ("yes", "true", "on", "1.0", "1")

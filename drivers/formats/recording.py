@@ -1,11 +1,14 @@
 """What every file reader takes and gives, and how it fails."""
 
-from dataclasses import dataclass, field
-from typing import Any, Literal
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from math import isclose
+from typing import Any, Literal, NamedTuple
 
-from pydantic import Field, ValidationError
+from pydantic import Field, ValidationError, field_validator
 
 from spinstop.processing import Acquisition
+from spinstop.processing.kinds import KINDS
 from spinstop.processing.records import KindName
 from spinstop.processing.types import ComplexArray, Model
 
@@ -16,12 +19,20 @@ _FLAGS = {
     "echo_spacing_s": ("echo spacing", "--echo-spacing SECONDS"),
     "first_echo_s": ("time of the first echo", "--first-echo SECONDS"),
     "t1_dwell_s": ("t1 increment", "--t1-dwell SECONDS"),
+    "delays_s": ("recovery delays", "--delays SECONDS,SECONDS,..."),
 }
-_NEEDED = {"cpmg": ("echo_spacing_s", "first_echo_s"), "hypercomplex": ("t1_dwell_s",)}
+# `carrier_ppm` changes when the user calibrates a spectrum, and `spectrometer_mhz` is compared on its own.
+_FREE_TO_DIFFER = ("spectrometer_mhz", "carrier_ppm", "repetition_s", "phase_cycle", "scans_per_transient")
+# A Spinsolve's frequency moves by parts in a million over days. 0.001 ppm is less than a line's width.
+_LOCK_RANGE, _SAME_PPM = 1e-4, 1e-3
 
 
 class FormatError(ValueError):
     """A file cannot be read. The message is one line that names the cause."""
+
+
+class NoTableError(FormatError):
+    """A file is in no binary format that can be read, and holds no table of numbers either."""
 
 
 class Hints(Model):
@@ -35,6 +46,8 @@ class Hints(Model):
     first_echo_s: float | None = Field(default=None, ge=0)
     t1_dwell_s: float | None = Field(default=None, gt=0)
     mixing_time_s: float | None = Field(default=None, gt=0)
+    delays_s: tuple[float, ...] | None = None
+    """The recovery delay of each row. Text with commas between the numbers is taken too."""
     phase_cycle: int | None = Field(default=None, ge=1)
     conjugate: bool = False
     """The file's frequencies have the other sign than its format usually has."""
@@ -47,8 +60,43 @@ class Hints(Model):
     time_unit: Literal["s", "ms", "us"] | None = None
     """The unit of a text file's time column."""
 
+    @field_validator("delays_s", mode="before")
+    @classmethod
+    def _split_delays(cls, value: Any) -> Any:
+        return value.split(",") if isinstance(value, str) else value
+
 
 NO_HINTS = Hints()
+
+
+class Accumulation(NamedTuple):
+    """How the console made each transient of a file from its scans, as far as the file says."""
+
+    scans: int | None = None
+    """The number of scans in one transient."""
+    stored: Literal["sum", "mean"] | None = None
+    scale: float = 1.0
+    """The factor that undoes a scaling which the console chose anew for this file."""
+    finished: bool = True
+    """False where the console has not yet filled all the rows that it planned."""
+    settings: tuple[Any, ...] = ()
+    """Further parameters, such as the receiver gain, that must agree before two files are averaged."""
+
+    @property
+    def to_mean(self) -> float:
+        """The factor that turns a stored transient into the mean of its scans."""
+        return self.scale / ((self.scans or 1) if self.stored == "sum" else 1)
+
+
+class Variation(NamedTuple):
+    """What the console changed from one row of a file to the next."""
+
+    cause: str
+    """A clause for the user, such as "they follow vdlist"."""
+    delays_s: Sequence[float] | None = None
+    """The values, where the thing that changed is one delay."""
+    is_recovery: bool = False
+    """The format says that this delay is that of a T1 experiment."""
 
 
 @dataclass(frozen=True)
@@ -68,18 +116,45 @@ class Recording:
     """In a run's export: how its settings were changed on the way to `options`."""
     references: dict[str, ComplexArray] = field(default_factory=dict)
     """In a run's export: the transients of its `blank_run` and its `shape_run`, by those names."""
+    accumulation: Accumulation = field(default_factory=Accumulation)
+
+    def with_notes(self, *notes: str) -> "Recording":
+        """A copy that also has these sentences among its notes."""
+        return replace(self, notes=(*self.notes, *notes))
+
+    def difference_from(self, other: "Recording") -> str | None:
+        """The first setting that forbids averaging this recording with the `other`, or None."""
+        ours, theirs = self.acquisition, other.acquisition
+        for name, value in ours:
+            if name not in _FREE_TO_DIFFER and value != getattr(theirs, name):
+                return name
+        # A locked magnet is followed by the carrier, so the frequency may creep while the shifts stay put.
+        is_locked = isclose(ours.spectrometer_mhz, theirs.spectrometer_mhz, rel_tol=_LOCK_RANGE)
+        if ours.spectrometer_mhz != theirs.spectrometer_mhz and not (
+            is_locked
+            and ours.carrier_ppm
+            and isclose(ours.carrier_ppm, theirs.carrier_ppm, abs_tol=_SAME_PPM)
+        ):
+            return "spectrometer_mhz"
+        return (
+            None if self.accumulation.settings == other.accumulation.settings else "sequence or receiver gain"
+        )
 
 
 def describe(hints: Hints, **facts: Any) -> Acquisition:
-    """The acquisition from a file's facts, of which None means unknown, and the user's hints."""
+    """Builds the acquisition from a file's `facts`, in which None means unknown, and the user's `hints`.
+
+    Raises FormatError, which names the flag for each fact that neither of them gives.
+    """
     given = {name: value for name, value in hints if name in Acquisition.model_fields}
     known = {name: value for source in (facts, given) for name, value in source.items() if value is not None}
-    if known.get("kind") == "cpmg" and known["shape"][-1] == 1:
-        known.setdefault("dwell_s", known.get("echo_spacing_s", 1.0))  # Echo tops have no dwell time.
-    needed = ("dwell_s", "spectrometer_mhz", *_NEEDED.get(known.get("kind", ""), ()))
-    if missing := [name for name in needed if name not in known]:
-        words = " and no ".join(f"{_FLAGS[name][0]} ({name})" for name in missing)
-        raise FormatError(f"it gives no {words}: add {' '.join(_FLAGS[name][1] for name in missing)}")
+    kind = KINDS[known.get("kind", "fid")]
+    if known["shape"][-1] == 1:  # One point of an echo or of a recovery curve has no dwell time.
+        known.setdefault("dwell_s", known.get("echo_spacing_s", 1.0))
+    if missing := [name for name in ("dwell_s", "spectrometer_mhz", *kind.required) if name not in known]:
+        words = " and no ".join(f"{_FLAGS[name][0]} ({name})" if name in _FLAGS else name for name in missing)
+        flags = " ".join(_FLAGS[name][1] for name in missing if name in _FLAGS)
+        raise FormatError(f"it gives no {words}" + f": add {flags}" * bool(flags))
     try:
         return Acquisition(**known)
     except ValidationError as error:
@@ -87,7 +162,7 @@ def describe(hints: Hints, **facts: Any) -> Acquisition:
 
 
 def first_fault(error: ValidationError) -> str:
-    """The first complaint of a validation, as one line."""
+    """The first complaint in a validation's `error`, as one line."""
     fault = error.errors()[0]
     message = fault["msg"].removeprefix("Value error, ")
     return f"{fault['loc'][0]}: {message}" if fault["loc"] else message

@@ -10,13 +10,18 @@ from spinstop.drivers.formats.text import parse_number, quote
 
 Records = Mapping[str, str]
 
-_LABEL = re.compile(r"^[ \t]*+##([^=\n]*+)=", re.M)
+# A search for the line break is much quicker than one for the start of a line.
+_LABEL = re.compile(r"\n[ \t]*+##([^=\n]*+)=")
 _COMMENT = re.compile(r"\$\$.*")
 
 
 def iter_records(text: str) -> Iterator[tuple[str, str]]:
-    """Labels in capitals and without spaces, dashes, slashes or underscores; values without comments."""
+    """Yields the label and the value of each record in `text`.
+
+    Labels are in capitals, without spaces, dashes, slashes or underscores. Values are without comments.
+    """
     check_count("records", text.count("##"), MAX_RECORDS)
+    text = "\n" + text
     match = _LABEL.search(text)
     while match:
         following = _LABEL.search(text, match.end())
@@ -26,7 +31,7 @@ def iter_records(text: str) -> Iterator[tuple[str, str]]:
 
 
 def number(records: Records, label: str) -> float | None:
-    """None where the record is missing or empty. Raises FormatError where it is no number."""
+    """The number under this `label`, or None if it is missing or empty. Raises FormatError for a word."""
     word = records.get(label, "").partition("\n")[0]
     if not word:
         return None

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spinstop.drivers.formats.limits import MAX_COLUMNS, MAX_LINES, MAX_TITLE_LINES, check_count
-from spinstop.drivers.formats.recording import FormatError
+from spinstop.drivers.formats.recording import FormatError, NoTableError
 from spinstop.drivers.formats.text import decimal_mark, is_ambiguous, parse_number, quote
 from spinstop.processing.types import RealArray
 
@@ -29,10 +29,6 @@ _ROW_COUNT = re.compile(r"\s*[1-9]\d*\s*")
 _UNIT = re.compile(r"[(\[].*[)\]]|[mnuµμ]?(s|sec|V)|a\.?u\.?|units?|-|")
 _SAMPLE_LINES = 64
 _SAMPLE_CHARACTERS = 1 << 18
-
-
-class NoTableError(FormatError):
-    """The file is something else altogether."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +48,10 @@ class _Layout(NamedTuple):
 
 
 def parse_table(text: str, decimal: str | None = None) -> Table:
-    """Raises FormatError, which names the line at fault. Words below the last row are passed over."""
+    """Finds the table of numbers in `text`. Words below its last row are passed over.
+
+    `decimal` is "point" or "comma" where the user has said so. A FormatError names the line at fault.
+    """
     check_count("lines", text.count("\n"), MAX_LINES)
     layout = _layout(_sample(text), decimal)
     separator, width = layout.separator, sum(count or 1 for count in layout.counts)
@@ -137,7 +136,7 @@ def _row(cells: list[str], layout: _Layout, decimal: str) -> list[float] | None:
 
 
 def _sample(text: str) -> list[str]:
-    """Lines from well below any title."""
+    """Some lines from well below any title, by which the layout is judged."""
     lines = deque[str](maxlen=_SAMPLE_LINES)
     characters = 0
     for number, line in enumerate(_lines(text)):
@@ -150,7 +149,7 @@ def _sample(text: str) -> list[str]:
 
 
 def _layout(sample: list[str], decimal: str | None) -> _Layout:
-    """The separator under which most lines are alike. Commas and spaces, which numbers may hold, yield."""
+    """Finds the separator that makes most lines alike. Commas and spaces, which numbers hold, come last."""
     layouts = Counter(
         _Layout(separator, counts)
         for separator in _SEPARATORS
@@ -179,7 +178,7 @@ def _check_not_one_column(sample: list[str], rows: int) -> None:
 
 
 def _counts(line: str, separator: str, decimal: str | None) -> tuple[int, ...]:
-    """Nothing for prose, which words between spaces are, or where a cell is several numbers."""
+    """How many numbers each cell holds. It is empty for prose, and for a separator that does not fit."""
     if separator == "," and decimal == "comma" and '"' not in line and ", " not in line:
         return ()
     cells = _split(line, separator)
@@ -239,7 +238,7 @@ def _fault(number: int, cells: list[str], layout: _Layout, decimal: str) -> Form
 
 
 def _names(titles: list[str], separator: str, width: int) -> tuple[str, ...]:
-    """From the title row nearest to the numbers. A row of units may stand under the names."""
+    """The headings, from the title row nearest to the numbers. A row of units may stand under them."""
     if not titles:
         return ()
     names = _headings(titles[-1], separator, width)

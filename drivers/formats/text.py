@@ -4,6 +4,7 @@ import codecs
 import re
 import unicodedata
 from collections.abc import Iterable
+from math import isfinite
 from pathlib import Path
 
 from spinstop.drivers.formats.limits import MAX_PARAMETER_BYTES, read_bytes
@@ -45,11 +46,11 @@ def decode(data: bytes, encoding: str | None = None) -> str:
     text = text.replace("\ufeff", "").rstrip("\x00\x1a")
     if _BINARY.search(text):
         raise FormatError("it is binary, where text was expected")
-    return re.sub(r"\r+\n?", "\n", text)
+    return re.sub(r"\r+\n?", "\n", text) if "\r\r" in text else text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def looks_like_text(head: bytes, encoding: str | None = None) -> bool:
-    """Judges by a file's first bytes."""
+    """Whether `head`, the first bytes of a file, is text. It always is if an `encoding` is given."""
     if _stated_encoding(head, encoding):
         return True
     return any(head) and not _BINARY.search(head.rstrip(b"\0").decode("latin-1"))
@@ -105,6 +106,15 @@ def parse_number(word: str, decimal: str = "point") -> float | None:
         return None
     word = word.replace(mark, ".")
     return float(word) if _NUMBER.fullmatch(word) else None
+
+
+def parse_duration_s(word: str) -> float | None:
+    """The seconds that a `word` of a console's list spells, such as 20m, 5u or 1.5s, or None."""
+    match = re.fullmatch(r"(.*?)\s*([mnuµμ]?)s?", word.strip(), re.S)
+    value = parse_number(match[1], "comma" if "," in word else "point") if match else None
+    if match is None or value is None or not isfinite(value):
+        return None
+    return float(f"{value * {'': 1, 'm': 1e-3, 'n': 1e-9}.get(match[2], 1e-6):.12g}")
 
 
 def is_ambiguous(word: str) -> bool:

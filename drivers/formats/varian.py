@@ -2,15 +2,17 @@
 
 import re
 import struct
+from dataclasses import replace
 from math import isfinite
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from spinstop.drivers.formats.arrays import check_repeats, from_array, without_unfilled
+from spinstop.drivers.formats.arrays import from_rows, without_unfilled
 from spinstop.drivers.formats.limits import MAX_LOADED_BYTES, check_points, check_size, checked_size
-from spinstop.drivers.formats.recording import FormatError, Hints, Recording
+from spinstop.drivers.formats.recording import Accumulation, FormatError, Hints, Recording, Variation
 from spinstop.drivers.formats.text import parse_number, quote, read_text
 from spinstop.processing.types import ComplexArray
 
@@ -24,14 +26,16 @@ _PARAMETER = re.compile(r'^(\w+)(?: +[\d.e+-]+){10} *\n\s*+\d+ +((?:"(?:[^"\\]|\
 _VALUE = re.compile(r'"((?:[^"\\]|\\.)*+)"|(\S+)')
 # The sign of the sine rows for each `f1coef` that means States. Without one, VnmrJ assumes the first.
 _STATES = {"1 0 0 0 0 0 -1 0": -1, "": -1, "1 0 0 0 0 0 1 0": 1}
+# Arrays of the number of scans, and of the wait before them, leave the signal of one scan as it is.
 _HARMLESS = ("nt", "pad")
 
 
 def read(path: Path, hints: Hints) -> Recording:
+    """Reads `fid` with the `procpar` beside it."""
     parameters = parse_procpar(read_text(path.with_name("procpar"), hints.encoding))
     if not parameters:
         raise FormatError("procpar holds no Varian parameters")
-    rows = _rows(path)
+    stored, counts = _rows(path)
     width_hz, mhz = _number(parameters, "sw"), _number(parameters, "sfrq")
     facts: dict[str, Any] = {
         "kind": "fid",
@@ -41,19 +45,62 @@ def read(path: Path, hints: Hints) -> Recording:
     }
     arrayed = re.findall(r"\w+", " ".join(parameters.get("array", [])))
     sign = _states_sign(parameters, arrayed)
+    variation = None
     if sign and hints.kind in (None, "hypercomplex"):
-        rows = without_unfilled(rows, 2)
+        rows = without_unfilled(stored, 2)
         rows[1::2] *= sign
         t1_width_hz = _number(parameters, "sw1")
         facts |= {"kind": "hypercomplex", "t1_dwell_s": 1 / t1_width_hz if t1_width_hz else None}
     else:
-        rows = without_unfilled(rows)
-        check_repeats(len(rows), _varied(parameters, arrayed), hints)
-    return from_array(rows, facts, hints)
+        rows = without_unfilled(stored)
+        variation = _variation(parameters, arrayed)
+    finished = len(rows) >= max(len(stored), _number(parameters, "arraydim") or 0)
+    counts = _scan_counts(parameters, counts[: len(rows)], "nt" in arrayed)
+    if counts.min() == counts.max():
+        scans, notes = int(counts[0]), []
+    else:
+        rows, scans, note = _with_equal_scans(rows, counts, are_repeats=not (sign or variation))
+        notes = [note]
+    settings = tuple(" ".join(parameters.get(name, [])) for name in ("seqfil", "gain", "tn"))
+    accumulation = Accumulation(scans or None, "sum", finished=finished, settings=settings)
+    return replace(from_rows(rows, facts, hints, variation), accumulation=accumulation).with_notes(*notes)
+
+
+def _scan_counts(parameters: _Parameters, completed: NDArray[Any], nt_is_arrayed: bool) -> NDArray[Any]:
+    """The scans in each row, or zeros. Converted files give no true count in their block headers."""
+    if (completed > 1).any() and (completed > 0).all():
+        return completed
+    planned = np.array([parse_number(value) or 0 for value in parameters.get("nt", [])])
+    if nt_is_arrayed and len(planned) >= len(completed) and ((planned >= 1) & (planned < 2**31)).all():
+        return planned[: len(completed)].astype(int)
+    return completed if (completed > 0).all() else np.zeros_like(completed)
+
+
+def _with_equal_scans(
+    rows: ComplexArray, counts: NDArray[Any], are_repeats: bool
+) -> tuple[ComplexArray, int, str]:
+    """Rows that are sums of unequal numbers of scans differ in signal and in noise, so they are no repeats.
+
+    Gives rows that can be compared, the scans in each, and a sentence that says what was done.
+    """
+    fewest, most = int(counts.min()), int(counts.max())
+    if not are_repeats:
+        note = (
+            f"The rows hold {fewest:,} to {most:,} scans. Each is scaled to {most:,}, so their noise differs."
+        )
+        return rows * (most / counts[:, None]), most, note
+    if len(rows) > 2 and (counts[:-1] == most).all():
+        return rows[:-1], most, f"The last row is left out, as it holds only {fewest:,} of {most:,} scans."
+    total = int(counts.sum())
+    note = (
+        f"The rows hold {fewest:,} to {most:,} scans (nt), so they are not equal repeats. They are added up "
+        f"to one transient of {total:,} scans, and amplitudes are those of that sum."
+    )
+    return rows.sum(axis=0, keepdims=True), total, note
 
 
 def parse_procpar(text: str) -> _Parameters:
-    """Each parameter's values, as they are written."""
+    """The values of each parameter in the `text` of a procpar, as they are written."""
     return {
         name: [string or word for string, word in _VALUE.findall(values)]
         for name, values in _PARAMETER.findall(text)
@@ -69,8 +116,8 @@ def _number(parameters: _Parameters, name: str) -> float | None:
     return value
 
 
-def _rows(path: Path) -> ComplexArray:
-    """Every trace of every block, in spinstop's sign, with the block's scaling undone."""
+def _rows(path: Path) -> tuple[ComplexArray, NDArray[Any]]:
+    """Every trace, in spinstop's sign and with its scaling undone, and the scans in each (ctcount)."""
     size = checked_size(path, MAX_LOADED_BYTES)
     with path.open("rb") as stream:
         head = stream.read(_HEADER.size)
@@ -93,10 +140,12 @@ def _rows(path: Path) -> ComplexArray:
     data = np.fromfile(path, np.uint8, end - _HEADER.size, offset=_HEADER.size).reshape(blocks, -1)
     stored = data[:, start:].view(">f4" if status & _IS_FLOAT and width == 4 else f">i{width}")
     numbers = stored.astype(np.float64)
+    counts = np.zeros(blocks, int)
     if start:
         numbers *= 2.0 ** data[:, :2].view(">i2").clip(-64, 64)
+        counts[:] = data[:, 8:12].view(">i4")[:, 0]
     rows = np.ascontiguousarray(numbers.reshape(-1, values)[:, : 2 * points]).view(np.complex128)
-    return np.conjugate(rows, out=rows)
+    return np.conjugate(rows, out=rows), counts.repeat(traces)
 
 
 def _carrier_ppm(parameters: _Parameters, width_hz: float | None, mhz: float | None) -> float | None:
@@ -114,10 +163,11 @@ def _states_sign(parameters: _Parameters, arrayed: list[str]) -> int | None:
     return _STATES.get(" ".join(" ".join(parameters.get("f1coef", [])).split()))
 
 
-def _varied(parameters: _Parameters, arrayed: list[str]) -> str | None:
+def _variation(parameters: _Parameters, arrayed: list[str]) -> Variation | None:
     """A parameter that merely counts the rows varies nothing."""
     if (_number(parameters, "ni") or 0) > 1 and (parameters.get("phase") or parameters.get("sw1")):
-        return "it is 2D data without both quadrature halves as States has them, phase = 1, 2"
+        return Variation("it is 2D data without both quadrature halves as States has them, phase = 1, 2")
+    varied = []
     for name in arrayed:
         values = parameters.get(name, [])
         counts = any(values == list(map(str, range(first, first + len(values)))) for first in (0, 1))
@@ -126,5 +176,11 @@ def _varied(parameters: _Parameters, arrayed: list[str]) -> str | None:
             and len(set(values)) > 1
             and (not counts or re.fullmatch(r"d\d|pw|p1", name))
         ):
-            return f"{name[:40]} is arrayed"
-    return None
+            varied.append(name)
+    if varied != ["d2"]:
+        return Variation(f"{varied[0][:40]} is arrayed") if varied else None
+    # VnmrJ's own T1 experiment is the two-pulse sequence s2pul, with the pulse p1 and then the delay d2.
+    is_recovery = parameters.get("seqfil") == ["s2pul"] and bool(_number(parameters, "p1"))
+    delays_s = [_number({"d2": [value]}, "d2") or 0.0 for value in parameters["d2"]]
+    alone = all(len(parameters.get(name, [])) < 2 for name in arrayed if name not in ("d2", "nt"))
+    return Variation("d2 is arrayed", delays_s if alone else None, is_recovery and alone)

@@ -64,6 +64,24 @@ async def test_the_phase_cycle_and_the_sign_are_applied():
             assert np.array_equal(await read(driver), [RAMP.conj()] * 8)
 
 
+async def test_real_samples_are_one_number_a_point():
+    table = {"acquisition": {**ACQUISITION, "real_samples": True}}
+    samples = {"type": "int16", "receiver_phases_deg": [0, 180]}
+    with talker(struct.pack("<32h", *range(16), *range(0, -16, -1))) as address:
+        async with driver_for(address, samples=samples, **table) as driver:
+            assert (await driver.start(order())).real_samples
+            assert np.array_equal(await read(driver), [np.arange(16)] * 2)
+    with pytest.raises(ValueError, match="0 and 180"):
+        create_driver(
+            {
+                "driver": "stream",
+                "address": address,
+                "samples": {**samples, "receiver_phases_deg": [90]},
+                **table,
+            }
+        )
+
+
 @pytest.mark.parametrize(
     ("hang_up", "cause"), [(True, "hung up after 10 of"), (False, "no transient for 2 s")]
 )

@@ -78,8 +78,8 @@ def bruker_folder(folder, rows, dtype="<i4", indirect=None, **parameters):
     return folder
 
 
-def varian_folder(folder, rows, dtype=">f4", scale=0, **parameters):
-    """`rows` are stored as they are given."""
+def varian_folder(folder, rows, dtype=">f4", scale=0, scans=1, **parameters):
+    """`rows` are stored as they are given. `scans` is the count in each block's header, or in all."""
     folder.mkdir(exist_ok=True)
     stored = (np.atleast_2d(rows).view(float) / 2**scale).round().astype(dtype)
     status = 0x11 | {">f4": 0x8, ">i4": 0x4, ">i2": 0}[dtype]
@@ -87,7 +87,10 @@ def varian_folder(folder, rows, dtype=">f4", scale=0, **parameters):
     head = struct.pack(
         ">6i2hi", len(stored), 1, stored.shape[1], stored.itemsize, size, size + 28, 0, status, 1
     )
-    blocks = (struct.pack(">4hi4f", scale, status, 1, 0, 1, 0, 0, 0, 0) + row.tobytes() for row in stored)
+    blocks = (
+        struct.pack(">4hi4f", scale, status, 1, 0, count, 0, 0, 0, 0) + row.tobytes()
+        for row, count in zip(stored, np.broadcast_to(scans, len(stored)), strict=True)
+    )
     (folder / "fid").write_bytes(head + b"".join(blocks))
     text = ""
     for name, value in {"sw": [5000], "sfrq": [400.0], "rfl": [500], "rfp": [0], **parameters}.items():
@@ -113,4 +116,44 @@ def jcamp_text(rows, header="", first="0"):
         f"##VAR_DIM= {points}, {points}, {points}\n##UNITS= SECONDS, ARBITRARY UNITS, ARBITRARY UNITS\n"
         f"##FACTOR= 2e-4, 0.5, 0.5\n##FIRST= 0, 0, 0, {first}\n##LAST= {(points - 1) * 2e-4}, 0, 0, 0\n"
         f"{pages}##END NTUPLES= NMR FID\n##END=\n"
+    )
+
+
+def tecmag_bytes(rows, scans=4, zero_hz=0.0, tables=b"", transformed=False, window=None):
+    """`rows` are stored as they are given, at 15 MHz with a dwell time of 0.2 ms."""
+    rows = np.atleast_2d(rows).astype("<c8")
+    sizes = (rows.shape[1], len(rows), 1, 1)
+    header, display = bytearray(1024), bytearray(2048)
+    struct.pack_into("<9i", header, 0, *sizes, *sizes, window or rows.shape[1])
+    struct.pack_into("<2i", header, 52, scans, scans)
+    struct.pack_into("<d", header, 84, 15.0)
+    struct.pack_into("<ddh", header, 180, zero_hz, 0, 1)
+    struct.pack_into("<d", header, 272, 2e-4)
+    display[828] = transformed
+    sections = ((b"TMAG", header), (b"DATA", rows.tobytes()), (b"TMG2", display), (b"PSEQ", tables))
+    return b"TNT1.005" + b"".join(struct.pack("<4sII", tag, 1, len(data)) + data for tag, data in sections)
+
+
+def jeol_bytes(signal, order="<", dtype="f8", unit=28, **parameters):
+    """`signal` is stored as it is given, at 400 MHz with a dwell time of 0.2 ms."""
+    entries = b""
+    for name, value in {"x_freq": (400e6, 13), "x_offset": (5.0, 26), **parameters}.items():
+        if isinstance(value, str):
+            code, packed, value_type = 0, value.encode().ljust(16), 0
+        else:
+            code, packed, value_type = value[1], struct.pack(f"{order}d", value[0]), 2
+        entries += struct.pack(
+            f"{order}4xhBB8x16si28s", 0, 1, code, packed, value_type, name.encode().ljust(28)
+        )
+    entries = struct.pack(f"{order}4I", 64, 0, len(entries) // 64, len(entries)) + entries
+    header = bytearray(1360)
+    header[:16] = b"JEOL.NMR" + bytes([order == "<", 1, 0, 2, 1, 0x80, 1 + 64 * (dtype == "f4"), 25])
+    header[24], header[32:34] = 3, (1, unit)
+    struct.pack_into(">8I", header, 176, len(signal), *[1] * 7)
+    struct.pack_into(">I", header, 240, len(signal) - 1)
+    struct.pack_into(">d", header, 336, (len(signal) - 1) * 2e-4)
+    struct.pack_into(">2I", header, 1212, len(header), len(entries))
+    struct.pack_into(">I", header, 1284, len(header) + len(entries))
+    return (
+        bytes(header) + entries + np.concatenate([signal.real, signal.imag]).astype(order + dtype).tobytes()
     )

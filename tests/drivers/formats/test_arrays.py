@@ -52,7 +52,7 @@ def test_a_large_file_is_mapped_and_its_checksum_still_tested(tmp_path, monkeypa
         ({"dwell_s": np.nan}, "dwell_s"),
         ({"dwell_s": [1, 2]}, "one value"),
         ({"transients": np.array([{}], object)}, "pickled"),
-        ({"transients": np.ones((2, 32))}, "must be complex"),
+        ({"transients": np.ones((2, 4, 2, 32)), "t1_dwell_s": 1}, "must be complex"),
         ({"transients": np.ones((0, 32), complex)}, "no transients"),
         ({"transients": np.ones((2, 4), complex)}, "too few"),
         ({"transients": np.ones((2, 4, 8), complex)}, "--echo-spacing"),

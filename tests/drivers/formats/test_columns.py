@@ -127,7 +127,7 @@ def test_one_column_with_decimal_commas_is_not_taken_for_two(tmp_path):
         (CLEAN.replace(ROWS[9], ""), "a row is missing"),
         (CLEAN[: CLEAN.rindex(",")], "line 129 has 2 of 3 columns"),
         (CLEAN.replace("time (s)", "Frequency (Hz)"), "spectrum"),
-        (each_row(lambda t, re, im: f"{t},{re}"), "no imaginary column"),
+        (CLEAN.replace(ROWS[9], ROWS[9] + "\n" + ROWS[9]), "row 11 of its table: a row is repeated"),
         (each_row(lambda t, re, im: f"{t},"), "none of signal"),
         ("time,real,imag\n", "without a table"),
         (CLEAN.replace(ROWS[9], "NaN,1,2"), "row 10 of its table is nan"),

@@ -21,17 +21,20 @@ from support.files import (
     bruker_folder,
     fid,
     jcamp_text,
+    jeol_bytes,
     noisy_scans,
     prospa_folder,
     read,
     refusal,
     save_scans,
+    tecmag_bytes,
     varian_folder,
 )
 
 SPOILED = [
     "prospa/data.2d", "prospa/acqu.par", "cpmg/data.csv", "cpmg/acqu.par", "bruker/acqus", "bruker/acqu2s",
     "bruker/ser", "varian/fid", "varian/procpar", "a.dx", "a.csv", "a.npz", "a.npy", "a.zip",
+    "a.tnt", "a.jdf",
 ]  # fmt: skip
 PIECES = [
     b"",
@@ -62,6 +65,8 @@ def samples(tmp_path_factory):
     (folder / "a.dx").write_text(jcamp_text(scans[0, :16], "##.SHIFT REFERENCE= INTERNAL, TMS, 1, 5"))
     (folder / "a.csv").write_text("t (ms);re;im\n" + "".join(f"{k};{9 - k},5;2\n" for k in range(20)))
     save_scans(folder / "a.npz", noisy_scans(1, points=16), settings="{}")
+    (folder / "a.tnt").write_bytes(tecmag_bytes(scans))
+    (folder / "a.jdf").write_bytes(jeol_bytes(fid(), digital_filter="TRUE", orders="1 10", factors="2"))
     np.save(folder / "a.npy", scans[0])
     shutil.make_archive(folder / "a", "zip", folder / "prospa")
     return folder
@@ -185,6 +190,7 @@ def oversized(folder):
     yield folder / "bomb.npz", "limit"
 
 
+@pytest.mark.process
 @pytest.mark.skipif(sys.platform != "linux", reason="the caps are Linux's")
 def test_limits_are_enforced_under_caps_on_memory_and_processor_time(tmp_path):
     paths, causes = zip(*oversized(tmp_path), strict=True)

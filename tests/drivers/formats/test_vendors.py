@@ -1,4 +1,4 @@
-"""Bruker, Varian and JCAMP-DX."""
+"""Bruker and Varian."""
 
 import shutil
 
@@ -6,14 +6,13 @@ import nmrglue
 import numpy as np
 import pytest
 
+from spinstop.drivers.formats.digital_filter import bruker_delay
 from support.files import (
     bruker_folder,
     bruker_parameters,
     fid,
-    jcamp_text,
     read,
     refusal,
-    tallest_hz,
     varian_folder,
 )
 
@@ -87,10 +86,56 @@ def test_bruker_data_that_cannot_be_used(tmp_path, rows, mode, parameters, cause
     assert cause in refusal(tmp_path)
 
 
-def test_an_inversion_recovery_is_averaged_only_on_request(tmp_path):
-    (bruker_folder(tmp_path, np.array([fid()] * 3)) / "vdlist").write_text("1m\n10m\n1s\n")
-    assert "vdlist" in refusal(tmp_path)
-    assert len(read(tmp_path, kind="fid").transients) == 3
+def test_rows_that_follow_a_list_are_averaged_only_on_request_and_with_a_note(tmp_path):
+    (bruker_folder(tmp_path, np.array([fid()] * 3)) / "vclist").write_text("2\n20\n200\n")
+    assert "vclist" in refusal(tmp_path)
+    recording = read(tmp_path, kind="fid")
+    assert len(recording.transients) == 3
+    assert "averaged although they differ" in recording.notes[0]
+
+
+def test_the_delays_of_old_firmware_are_those_that_nmrglue_lists():
+    for firmware, delays in nmrglue.bruker.bruker_dsp_table.items():
+        for decimation, delay in delays.items():
+            assert bruker_delay({"$DSPFVS": str(firmware), "$DECIM": str(decimation)}) == pytest.approx(delay)
+
+
+def test_a_kind_that_a_pulse_programs_name_decides_is_said(tmp_path):
+    bruker_folder(tmp_path, states_rows().reshape(12, -1), indirect={"FnMODE": 0}, PULPROG="<noesytp>")
+    bruker_parameters(tmp_path / "pdata" / "1" / "proc2s", MC2=3)
+    recording = read(tmp_path)
+    assert recording.acquisition.kind == "hypercomplex"
+    assert "pulse program's name" in recording.notes[0]
+
+
+def test_a_series_of_sums_gives_the_mean_of_a_scan_whatever_its_count_and_scaling(tmp_path):
+    for number, (scans, exponent) in enumerate([(8, 0), (8, -2), (4, 1)]):
+        bruker_folder(tmp_path / str(number), scans * fid() / 2.0**exponent, NS=scans, NC=exponent)
+    recording = read(tmp_path)
+    np.testing.assert_allclose(recording.transients, [fid()] * 3, atol=1)
+    assert recording.acquisition.scans_per_transient == 4
+    for number in range(3):
+        bruker_folder(tmp_path / str(number), fid(), NS=8 * (number + 1))
+    assert "growing sum" in refusal(tmp_path)
+
+
+@pytest.mark.parametrize("in_headers", [True, False])
+def test_a_varian_array_of_unequal_nt_is_one_sum_and_no_repeats(tmp_path, in_headers):
+    counts = np.array([1, 4, 16])
+    rows = counts[:, None] * fid().conj()
+    recording = read(varian_folder(tmp_path, rows, scans=counts if in_headers else 1, array="nt", nt=counts))
+    np.testing.assert_allclose(recording.transients, [21 * fid()], atol=3)
+    assert "not equal repeats" in recording.notes[0]
+    assert recording.accumulation.to_mean == 1 / 21
+
+
+def test_the_row_at_which_a_varian_array_was_stopped_is_left_out(tmp_path):
+    counts = np.array([8, 8, 8, 3])
+    recording = read(
+        varian_folder(tmp_path, counts[:, None] * fid().conj(), scans=counts, array="nt", nt=[8] * 4)
+    )
+    np.testing.assert_allclose(recording.transients, [8 * fid()] * 3, atol=1)
+    assert "3 of 8 scans" in recording.notes[0]
 
 
 def test_numbered_experiments_are_a_series_also_in_a_zip(tmp_path):
@@ -134,43 +179,3 @@ def test_varian_states_follow_f1coef(tmp_path, sign):
     recording = read(varian_folder(tmp_path, rows, f1coef=f"1 0 0 0 0 0 {sign} 0", **plane))
     np.testing.assert_allclose(recording.transients, [states_rows()], atol=1)
     assert "States" in refusal(varian_folder(tmp_path, rows, f1coef="1 0 -1 0 0 -1 0 -1", **plane))
-
-
-def jcamp(folder, *arguments, encoding="utf-8", **keywords):
-    path = folder / "fid.jdx"
-    path.write_text(jcamp_text(*arguments, **keywords), encoding, newline="\r\n")
-    return path
-
-
-@pytest.mark.parametrize(
-    ("header", "hz", "carrier_ppm"),
-    [
-        ("##$SF= 49.99975", 310, 5),
-        ("##.SHIFT REFERENCE= (INTERNAL, CDCl3, 1, 55)", 310, 5),
-        ("##.SHIFT REFERENCE= INTERNAL, TMS, 65, 5", 310, 5),
-        ("##$OFFSET= 55\n##$REVERSE= yes", -310, 5),
-        ("$$ Magritek Spinsolve\n##$REFERENCE_POINT= 2250", -310, 5),
-    ],
-)
-def test_jcamp_sign_and_reference_of_several_makers(tmp_path, header, hz, carrier_ppm):
-    recording = read(jcamp(tmp_path, fid(), header, encoding="utf-16"))
-    assert tallest_hz(recording) == pytest.approx(hz, abs=0.1)
-    assert recording.acquisition.carrier_ppm == pytest.approx(carrier_ppm, abs=1e-3)
-    assert recording.transients[0, 0] == 1500
-
-
-def test_jcamp_pages_are_transients_unless_a_time_runs_along_them(tmp_path):
-    recording = read(jcamp(tmp_path, [fid(), 2 * fid()]))
-    assert recording.transients[:, 0].tolist() == [1500, 3000]
-    assert "--carrier-ppm" in recording.notes[0]
-    assert "second time axis" in refusal(jcamp(tmp_path, [fid(), fid()], first="0.1"))
-
-
-def test_the_fid_of_a_compound_file_is_found_and_a_spectrum_alone_is_not(tmp_path):
-    spectrum = "##TITLE= S\n##DATA TYPE= NMR SPECTRUM\n##.OBSERVE FREQUENCY= 1\n##END=\n"
-    embedded = "##TITLE= Parameter file\n##$TD= 256\n##END=\n##$TD= 2\n##END="
-    path = tmp_path / "both.dx"
-    path.write_text(f"##TITLE= Both\n##DATA TYPE= LINK\n{spectrum}{jcamp_text(fid(), embedded)}##END=\n")
-    assert read(path).acquisition.spectrometer_mhz == 50
-    path.write_text(spectrum)
-    assert "NMR SPECTRUM" in refusal(path)
