@@ -3,14 +3,16 @@
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
+from math import inf
 from typing import Generic, TypeVar
 
 import numpy as np
 
 from spinstop.processing.rule.acquisition import BaseAcquisition
 from spinstop.processing.rule.bands import Bands
+from spinstop.processing.rule.blank import Blank, growth_with_floor
 from spinstop.processing.rule.checks import SCAN_CHECKS
-from spinstop.processing.rule.confirmation import Confirmation
+from spinstop.processing.rule.confirmation import CONFIRMATION, Confirmation
 from spinstop.processing.rule.evidence import ErrorBudget
 from spinstop.processing.rule.findings import FailedCheck, Findings
 from spinstop.processing.rule.forecast import block_size, forecast, out_of_reach, still_needed
@@ -20,12 +22,16 @@ from spinstop.processing.rule.kind import Estimator, Kind
 from spinstop.processing.rule.options import BaseOptions
 from spinstop.processing.rule.requirements import missing_line, outside_the_windows
 from spinstop.processing.rule.screening import FAILING_STREAK, Screen
+from spinstop.processing.rule.screening.running_sums import RunningSums
+from spinstop.processing.rule.side_runs import Transients, sound_scans
 from spinstop.processing.rule.subaverages import fewest_transients
 from spinstop.processing.rule.verdict import BaseVerdict, Forecast, Results
 from spinstop.processing.types import ComplexArray, SettingError, View
 
 # These decide what is in the average or how the error rate is spent, so they hold for a whole run.
 _FIXED_OPTIONS = ("block_size", "align", "reject_spoiled", "false_stop_rate")
+# A change of these leaves the question, and so the answer, as it was.
+_LIMITS = {"max_transients", "time_limit_s"}
 
 _Acquisition = TypeVar("_Acquisition", bound=BaseAcquisition)
 _Options = TypeVar("_Options", bound=BaseOptions)
@@ -42,16 +48,21 @@ class Pipeline(Generic[_Acquisition, _Options, _Verdict]):
         acquisition: _Acquisition,
         options: _Options,
         verdict_type: type[_Verdict],
+        blank: Transients | None = None,
     ) -> None:
         self.acquisition = acquisition
         self.block_size = block_size(acquisition, options)
         self._kind, self._estimator, self._verdict_type = kind, estimator, verdict_type
+        self._running_sums = RunningSums()
         self._screen = Screen(options.reject_spoiled, kind.scan_fault)
         self._checks = [make(acquisition) for make in SCAN_CHECKS]
         self._confirmation = Confirmation()
-        self._blocks = self._transients = self._averaged = self._analysed = 0
+        self._blocks = self._transients = self._averaged = 0
+        self._analysed = (0, 0)
+        """The scans in the average at the two latest analyses that differed in them."""
         self._met_at: int | None = None
         self._configure(options, None)
+        self._blank = None if blank is None else Blank(acquisition, blank)
 
     def update(self, block: ComplexArray) -> _Verdict:
         """Takes the next block and judges the run.
@@ -71,7 +82,7 @@ class Pipeline(Generic[_Acquisition, _Options, _Verdict]):
             self._add(block)
         if not self._transients:
             raise ValueError("there is no transient to analyse")
-        self._average(np.array(self._screen.release()))
+        self._average(self._screen.release())
         return self._judge(is_only_analysis=True)
 
     def change(self, options: _Options) -> None:
@@ -85,8 +96,10 @@ class Pipeline(Generic[_Acquisition, _Options, _Verdict]):
         for name in _FIXED_OPTIONS:
             if getattr(options, name) != getattr(self.options, name):
                 raise SettingError(name, "it cannot change once a run has started")
-        self._configure(options, self._bands if self._transients else None)
-        self._met_at = None
+        is_new_question = options.model_dump(exclude=_LIMITS) != self.options.model_dump(exclude=_LIMITS)
+        self._configure(options, self._bands)
+        if is_new_question:
+            self._met_at = None
 
     def view(self) -> View:
         """Arrays that show the latest verdict. Each kind's estimator lists its keys."""
@@ -101,13 +114,25 @@ class Pipeline(Generic[_Acquisition, _Options, _Verdict]):
         self._estimator.configure(options, bands)
         self.options, self._bands = options, bands
 
+    def _take_shape_from(self, transients: Transients) -> None:
+        """Averages a reference run under default options, and hands its estimator to this run's."""
+        kind, acquisition = self._kind, self.acquisition
+        if not hasattr(self._estimator, "take_shape_from"):
+            raise SettingError("shape_run", f"a reference line shape does not apply to {kind.title} runs")
+        reference, options = kind.make_estimator(acquisition), type(self.options)(align=self.options.align)
+        reference.configure(options, Bands(acquisition, options, kind.frequency_axis(acquisition)))
+        for scans in sound_scans(transients, acquisition, Screen(), "shape_run"):
+            reference.add(self._corrected(scans))
+        self._estimator.take_shape_from(reference)
+
     def _add(self, block: ComplexArray) -> None:
         if not len(block):
             raise ValueError("a block needs at least one transient")
         for transient in block:
             if fault := self.acquisition.fault(transient):
                 raise ValueError(f"a transient cannot be used: {fault}")
-        self._average(self._screen.keep(np.ascontiguousarray(block, dtype=np.complex128)))
+        scans = np.ascontiguousarray(block, dtype=np.complex128)
+        self._average(self._screen.keep(self._running_sums.single_scans(scans)))
         self._blocks += 1
         self._transients += len(block)
 
@@ -116,15 +141,27 @@ class Pipeline(Generic[_Acquisition, _Options, _Verdict]):
             return
         for check in self._checks:
             check.add(scans)
-        # A cosine of amplitude a is two lines of a / 2, of which only that at +f is listed.
-        self._estimator.add(2 * scans if self.acquisition.real_samples else scans)
+        self._estimator.add(self._corrected(scans))
         self._averaged += len(scans)
+
+    def _corrected(self, scans: ComplexArray) -> ComplexArray:
+        if self._blank:
+            scans = scans - self._blank.background
+        # A cosine of amplitude a is two lines of a / 2, of which only that at +f is listed.
+        return 2 * scans if self.acquisition.real_samples else scans
+
+    def _noise_factor(self) -> float:
+        return self._blank.noise_factor(self._averaged, self._screen.noise.usual) if self._blank else 1.0
 
     def _findings(self, is_only_analysis: bool) -> Findings:
         if not self._averaged:
             return Findings(Results(), lacking="no scan could be used yet")
-        before, self._analysed = None if is_only_analysis else self._analysed, self._averaged
-        findings = self._estimator.estimate(ErrorBudget(self.options.false_stop_rate, before, self._averaged))
+        # A block that adds no scan repeats the last analysis, and spends none of the false-stop rate.
+        if self._averaged > self._analysed[1]:
+            self._analysed = self._analysed[1], self._averaged
+        before = None if is_only_analysis else self._analysed[0]
+        budget = ErrorBudget(self.options.false_stop_rate, before, self._averaged, self._noise_factor())
+        findings = self._estimator.estimate(budget)
         self._confirmation.remember(findings, self._averaged)
         return findings
 
@@ -134,19 +171,22 @@ class Pipeline(Generic[_Acquisition, _Options, _Verdict]):
         missing = missing_line(findings, bands, options.min_lines)
         unconfirmed = partial(self._confirmation.lack, findings, bands, options.min_lines, is_only_analysis)
         context = GoalContext(findings, options, bands, sound, missing, unconfirmed)
-        checks = [*self._screen.failed(), *filter(None, (each.failed() for each in self._checks))]
-        checks += findings.checks
+        progress = GOALS[options.goal].judge(context, options.target_of(options.goal))
+        checks = self._failed_checks(findings)
+        if self._blank and self._averaged:
+            progress, of_blank = self._with_blank(self._blank, progress)
+            checks += of_blank
         all_unusable = is_only_analysis and not sound
         failure = self._screen.failure(
             min(self._transients, FAILING_STREAK) if all_unusable else FAILING_STREAK
         )
-        progress = self._progress(context, checks, is_only_analysis)
+        progress = self._held_back(progress, max(sound, 1), checks, is_only_analysis)
         met = progress.met and not failure
         if met and self._met_at is None:
             self._met_at = self._transients
         needed = forecast(progress, self._transients, sound, self.acquisition, options)
         warnings = [*(check.sentence for check in checks), *findings.remarks]
-        if needed.out_of_reach and not is_only_analysis and not failure:
+        if needed.out_of_reach and progress.growth < inf and not is_only_analysis and not failure:
             warnings.append(out_of_reach(needed, self._transients))
         results = dict(findings.results)
         if missing and missing.evidence is not None:
@@ -168,10 +208,27 @@ class Pipeline(Generic[_Acquisition, _Options, _Verdict]):
             forecast=needed,
         )
 
-    def _progress(self, context: GoalContext, checks: list[FailedCheck], is_only_analysis: bool) -> Progress:
+    def _failed_checks(self, findings: Findings) -> list[FailedCheck]:
+        of_scans = [
+            self._running_sums.failed(),
+            *(each.failed(findings, self.options) for each in self._checks),
+        ]
+        return [*self._screen.failed(), *filter(None, of_scans), *findings.checks]
+
+    def _with_blank(self, blank: Blank, progress: Progress) -> tuple[Progress, list[FailedCheck]]:
+        """The goal's progress over the floor of the blank's noise, and the checks that the blank fails."""
+        factor, is_limited_by_noise = self._noise_factor(), GOALS[self.options.goal].rests_on_analysis
+        # A lower bound says nothing of the floor, and confirmation needs transients whatever the noise.
+        if not is_limited_by_noise or progress.at_least or progress.growth <= CONFIRMATION:
+            return progress, list(blank.failed(self._screen.noise.usual, factor, 1.0))
+        checks = list(blank.failed(self._screen.noise.usual, factor, progress.growth))
+        return replace(progress, growth=growth_with_floor(progress.growth, factor)), checks
+
+    def _held_back(
+        self, progress: Progress, have: int, checks: list[FailedCheck], is_only_analysis: bool
+    ) -> Progress:
         """The goal's own progress, unless a failed check or too few transients hold it back."""
-        goal, have = GOALS[self.options.goal], max(context.transients, 1)
-        progress = goal.judge(context, self.options.target_of(goal.name))
+        goal = GOALS[self.options.goal]
         fewest, asked = fewest_transients(self.acquisition), self.options.min_transients
         if progress.met and goal.rests_on_analysis:
             if withholding := [check.cause for check in checks if check.withholds_goal]:
@@ -191,4 +248,6 @@ class Pipeline(Generic[_Acquisition, _Options, _Verdict]):
             return f"Would have stopped at {self._met_at:,} transients; now {progress.why}."
         if progress.met:
             return f"Stop: {progress.why}. {progress.note}".rstrip()
+        if progress.growth == inf:
+            return f"Go on: {progress.why}. More transients alone will not meet the goal."
         return f"Go on: {progress.why}. {still_needed(needed, self.acquisition)}"

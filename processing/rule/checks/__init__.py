@@ -5,7 +5,8 @@ from typing import Protocol
 
 from spinstop.processing.rule.acquisition import BaseAcquisition
 from spinstop.processing.rule.checks.clipping import Clipping
-from spinstop.processing.rule.findings import FailedCheck
+from spinstop.processing.rule.findings import FailedCheck, Findings
+from spinstop.processing.rule.options import BaseOptions
 from spinstop.processing.types import ComplexArray
 
 
@@ -15,8 +16,8 @@ class ScanCheck(Protocol):
     def add(self, scans: ComplexArray) -> None:
         """Takes the scans that screening has passed."""
 
-    def failed(self) -> FailedCheck | None:
-        """What the scans so far contradict, if anything."""
+    def failed(self, findings: Findings, options: BaseOptions) -> FailedCheck | None:
+        """What the scans so far contradict, if anything. `findings` is the latest analysis of them."""
 
 
 SCAN_CHECKS: tuple[Callable[[BaseAcquisition], ScanCheck], ...] = (Clipping,)

@@ -3,7 +3,8 @@
 import numpy as np
 
 from spinstop.processing.rule.acquisition import BaseAcquisition
-from spinstop.processing.rule.findings import FailedCheck
+from spinstop.processing.rule.findings import FailedCheck, Findings
+from spinstop.processing.rule.options import BaseOptions
 from spinstop.processing.types import ComplexArray
 
 
@@ -17,7 +18,7 @@ class Clipping:
     def add(self, scans: ComplexArray) -> None:
         self._clipped += count_clipped(scans, self._full_scale)
 
-    def failed(self) -> FailedCheck | None:
+    def failed(self, findings: Findings, options: BaseOptions) -> FailedCheck | None:
         if not self._clipped:
             return None
         return FailedCheck(

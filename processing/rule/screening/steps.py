@@ -1,0 +1,75 @@
+"""Finds the scan at which the receiver's gain has stepped.
+
+A step of gain moves the power and the noise of a scan together, at once, and for good. That tells it from a
+signal that grows or decays, which leaves the noise alone, and from noise that rises by day, which is gradual.
+"""
+
+from math import log, sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from spinstop.processing.rule.screening.levels import NOISE, POWER, median
+from spinstop.processing.types import RealArray
+
+SIDE = 16
+"""The level on each side of a step is the median of up to so many scans."""
+
+# A smaller change of ln(power), 1.2 dB, is left to the check that the signal is steady.
+_LEAST_STEP = 0.28
+# The standard errors by which the power and the noise must move. A false step costs only a few scans.
+_POWER_ERRORS, _NOISE_ERRORS = 4.5, 3.0
+# Two scans can set the level only against a step that no sound scan of an unshielded scanner reaches.
+_STEP_AFTER_TWO = log(5.0)
+
+
+class Step(NamedTuple):
+    start: int
+    """The index of the first scan at the new level."""
+    before: RealArray
+    """ln(power) and ln(noise) at the old level."""
+    change: RealArray
+    """The change of both."""
+
+    def holds_for(self, levels: RealArray) -> bool:
+        """Whether a scan is nearer to the new level than to the old, or has left both."""
+        moved = (levels[:2] - self.before) / self.change
+        return bool(moved.mean() > 0.5 or moved.max() < -1)
+
+
+def find_step(levels: RealArray, size: int) -> Step | None:
+    """The step in a series of scans, if there is one.
+
+    Args:
+        levels: ln(power) and ln(noise) of each scan, in their order.
+        size: The values in one scan, which sets the least scatter of its levels.
+    """
+    count = len(levels)
+    if count < 3 or np.ptp(levels, axis=0).min() < _LEAST_STEP:
+        return None
+    # A median of three removes single loud scans, and leaves a step where it is.
+    padded = np.vstack([levels[1:2], levels, levels[-1:]])
+    smooth = median(np.stack([padded[:-2], padded[1:-1], padded[2:]]))
+    sums, starts = np.cumsum(smooth - smooth.mean(axis=0), axis=0)[1:-1], np.arange(2, count)
+    common = np.abs(sums).min(axis=1) * (sums[:, POWER] * sums[:, NOISE] > 0)
+    start = int(starts[np.argmax(common / np.sqrt(starts * (count - starts)))])
+    before, after = levels[max(start - SIDE, 0) : start], levels[start : start + SIDE]
+    change = median(after) - median(before)
+    sign, least = np.sign(change[POWER]), _LEAST_STEP if start > 2 else _STEP_AFTER_TWO
+    if (sign * change).min() < least:
+        return None
+    # For Gaussian values, the median distance between neighbours is 0.954 standard deviations.
+    moves = np.diff(levels, axis=0)
+    scatter = median(np.abs(moves - median(moves))) / 0.954
+    least_scatter = np.array([1.0, 1.7]) / sqrt(min(size, 4096))
+    error = np.maximum(scatter, least_scatter) * 1.25 * sqrt(1 / len(before) + 1 / len(after))
+    if (sign * change < error * [_POWER_ERRORS, _NOISE_ERRORS]).any():
+        return None
+    power, jump = sign * smooth[:, POWER], abs(change[POWER])
+    lows, highs = np.sort(sign * before[:, POWER]), np.sort(sign * after[:, POWER])
+    is_clean = highs[(len(highs) - 1) // 4] - lows[-1 - (len(lows) - 1) // 4] > 0.4 * jump
+    # A preamplifier may take a few scans to die. The first scans of a run may be nearing a steady state.
+    reach = 2 if start >= SIDE // 2 else 1
+    is_sudden = power[min(start + reach, count) - 1] - power[start - reach] > jump / 2 - 3 * scatter[POWER]
+    was_level = start >= SIDE // 2 or np.ptp(before[-3:, POWER]) < jump / 2 + 4 * least_scatter[POWER]
+    return Step(start, median(before), change) if is_clean and is_sudden and was_level else None
