@@ -18,8 +18,6 @@ from spinstop.processing.types import ComplexArray, RealArray
 _LOUD, _QUIET = log(5.0), log(0.05)
 # The median spectral power of fewer values scatters too much to judge one scan by.
 _FEWEST_VALUES = 64
-# A step is taken as lasting after so many scans. Until then they are held back.
-_LASTING_SCANS = 6
 # The receiver is trusted again after so many scans in a row at its old level.
 _RECOVERY_SCANS = 4
 _REMEMBERED_SCANS = 64
@@ -131,7 +129,7 @@ class Screen:
             self._sound = self._sound[: step.start]
             kept += self._accept(waiting[:sound_before])
             waiting = waiting[sound_before:]
-            if len(levels) - step.start < _LASTING_SCANS:
+            if not step.is_certain:
                 self._held = waiting
                 break
             self._step = step
@@ -174,7 +172,7 @@ class Screen:
                 self._rejections.end_streak()
                 kept.append(scan)
                 latest = own
-        self._sound = np.vstack([self._sound, *(scan.levels[:2] for scan in kept)])[-2 * SIDE :]
+        self._sound = np.vstack([self._sound, *(scan.levels[:2] for scan in kept)])[-_REMEMBERED_SCANS:]
         return kept
 
 

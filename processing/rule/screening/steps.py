@@ -21,6 +21,9 @@ _LEAST_STEP = 0.28
 _POWER_ERRORS, _NOISE_ERRORS = 4.5, 3.0
 # Two scans can set the level only against a step that no sound scan of an unshielded scanner reaches.
 _STEP_AFTER_TWO = log(5.0)
+# A step of 3 dB or more is certain after a few scans. A smaller one waits for its slope.
+_LARGE_STEP, _LASTING_SCANS = log(2.0), 6
+_SLOPE_SCANS = 24
 
 
 class Step(NamedTuple):
@@ -30,6 +33,8 @@ class Step(NamedTuple):
     """ln(power) and ln(noise) at the old level."""
     change: RealArray
     """The change of both."""
+    is_certain: bool
+    """It has lasted long enough to be told from a few loud scans, and from the start of a slow rise."""
 
     def holds_for(self, levels: RealArray) -> bool:
         """Whether a scan is nearer to the new level than to the old, or has left both."""
@@ -72,4 +77,28 @@ def find_step(levels: RealArray, size: int) -> Step | None:
     reach = 2 if start >= SIDE // 2 else 1
     is_sudden = power[min(start + reach, count) - 1] - power[start - reach] > jump / 2 - 3 * scatter[POWER]
     was_level = start >= SIDE // 2 or np.ptp(before[-3:, POWER]) < jump / 2 + 4 * least_scatter[POWER]
-    return Step(start, median(before), change) if is_clean and is_sudden and was_level else None
+    if not (is_clean and is_sudden and was_level) or _is_ramp(sign * levels[:, POWER], start, jump):
+        return None
+    return Step(
+        start,
+        median(before),
+        change,
+        count - start >= (_SLOPE_SCANS if jump < _LARGE_STEP else _LASTING_SCANS),
+    )
+
+
+def _is_ramp(power: RealArray, start: int, jump: float) -> bool:
+    """Whether a rise is largely explained by the slope that its two sides have in common.
+
+    The slope is the median of those between distant scans, so that single loud scans do not move it.
+    """
+    sides = power[max(start - _SLOPE_SCANS, 0) : start], power[start : start + _SLOPE_SCANS]
+    if sum(map(len, sides)) < SIDE:
+        return False
+    slopes = [(side[lag:] - side[:-lag]) / lag for side in sides for lag in range(SIDE // 2, len(side))]
+    slope = median(np.concatenate(slopes)) if slopes else 0.0
+    levelled = [
+        median(side - slope * (np.arange(len(side)) + first))
+        for side, first in zip(sides, (-len(sides[0]), 0), strict=True)
+    ]
+    return bool(levelled[1] - levelled[0] < max(0.9 * _LEAST_STEP, 0.6 * jump))

@@ -108,6 +108,16 @@ def test_noise_that_rises_by_day_is_averaged_and_named_once_it_does_harm():
     assert (kept, [check.code for check in steeply.failed()]) == (400, ["noise_rose"])
 
 
+@pytest.mark.parametrize("kind", ["white", "halbach"])
+@pytest.mark.parametrize("start", [0, 50])
+def test_noise_that_rises_quickly_is_no_step(kind, start):
+    for seed in range(8):
+        source = noise_source(kind, (256,), 1e-4, seed)
+        screen, kept = screened(np.array([source(n) * 3 ** (max(n - start, 0) / 128) for n in range(128)]))
+        assert kept >= 124
+        assert screen.failure() is None
+
+
 def test_the_noise_of_an_unshielded_scanner_fails_no_check():
     for seed in range(8):
         source = noise_source("halbach", (256,), 1e-4, seed)
