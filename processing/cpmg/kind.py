@@ -2,6 +2,7 @@
 
 from spinstop.processing.cpmg.acquisition import CpmgAcquisition, check_layout, j_axis
 from spinstop.processing.cpmg.models import CpmgOptions, CpmgResults
+from spinstop.processing.cpmg.presentation import PRESENTATION
 from spinstop.processing.rule.kind import Kind
 
 _NO_SHIFTS = "a J-spectrum has no chemical shifts: give the band in Hz"
@@ -15,6 +16,7 @@ KINDS = (
         acquisition=CpmgAcquisition,
         options=CpmgOptions,
         results=CpmgResults,
+        presentation=PRESENTATION,
         required=("echo_spacing_s", "first_echo_s"),
         fewest_points=1,
         refused={"windows_ppm": _NO_SHIFTS, "exclude_ppm": _NO_SHIFTS},

@@ -1,5 +1,6 @@
 """The kind `fid`: one free induction decay in each transient."""
 
+from spinstop.processing.fid.presentation import PRESENTATION
 from spinstop.processing.rule.kind import Kind
 from spinstop.processing.rule.options import EstimatorOption, LineWidthOption
 
@@ -15,5 +16,6 @@ KINDS = (
         axes=("points",),
         estimator="spinstop.processing.fid.estimator:FidEstimator",
         options=FidOptions,
+        presentation=PRESENTATION,
     ),
 )

@@ -29,7 +29,7 @@ from spinstop.processing.rule.verdict import BaseVerdict, Forecast, Results
 from spinstop.processing.types import ComplexArray, SettingError, View
 
 # These decide what is in the average or how the error rate is spent, so they hold for a whole run.
-_FIXED_OPTIONS = ("block_size", "align", "reject_spoiled", "false_stop_rate")
+FIXED_OPTIONS = ("block_size", "align", "reject_spoiled", "false_stop_rate")
 # A change of these leaves the question, and so the answer, as it was.
 _LIMITS = {"max_transients", "time_limit_s"}
 
@@ -93,7 +93,7 @@ class Pipeline(Generic[_Acquisition, _Options, _Verdict]):
         Raises:
             SettingError: An option cannot change in mid-run, or does not suit. Nothing is changed.
         """
-        for name in _FIXED_OPTIONS:
+        for name in FIXED_OPTIONS:
             if getattr(options, name) != getattr(self.options, name):
                 raise SettingError(name, "it cannot change once a run has started")
         is_new_question = options.model_dump(exclude=_LIMITS) != self.options.model_dump(exclude=_LIMITS)

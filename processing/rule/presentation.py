@@ -19,6 +19,9 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+ONE_ERROR = "± is one standard error."
+"""The first note under a table with error bars."""
+
 
 @dataclass(frozen=True)
 class Setting:
@@ -58,6 +61,9 @@ class Quantity:
     error: float | None = None
     unit: str = ""
     note: str = ""
+    frequency_hz: float | None = None
+    """Where it belongs to a line: the place and the width by which a series follows that line."""
+    width_hz: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -91,10 +97,16 @@ class Column:
     """The number that is shown for a value of 1: 100 for per cent."""
     digits: int = 6
     """The significant figures of a number that has no error."""
-    scale: Literal["position", "ppm", "difference", "hertz", "integral"] | None = None
-    """How a value is converted, which also gives the unit. The first four take Hz: a `position` in the
-    spectrum or a `difference` of two, in the unit that the viewer chose; a position always in `ppm`; a width
-    in `hertz` (MHz for ESR). An `integral` is an amplitude over that of the viewer's reference row."""
+    scale: Literal["position", "ppm", "difference", "hertz"] | None = None
+    """How a value in Hz is converted, which gives the unit too: a `position` in the spectrum or a
+    `difference` of two, in the viewer's unit; a position always in `ppm`; a width in `hertz` (or MHz)."""
+
+    def read(self, record: Any) -> Any:
+        """The record's entry in this column."""
+        if callable(self.value):
+            return self.value(record)
+        entry = getattr(record, self.value)
+        return entry if isinstance(entry, str) else (entry, getattr(record, f"{self.value}_se", None))
 
 
 @dataclass(frozen=True)
@@ -106,10 +118,15 @@ class ResultTable:
     """The result's field that lists the records, or a function of the result that gives them."""
     columns: tuple[Column, ...]
     numbered: str = ""
-    """The heading of a first column that counts the rows."""
+    """The heading of a first column that counts the rows: "Line". Such rows are signals that were found."""
     note: str | Callable[[Any], str] = ""
     """Text under the table, or a function of the result that gives it."""
     empty: str = ""
+    in_spectrum: bool = False
+    """Each record has a `frequency_hz` and a `width_hz`, to which a click on its row zooms the spectrum."""
+
+    def records(self, result: Any) -> Sequence[Any]:
+        return self.rows(result) if callable(self.rows) else getattr(result, self.rows)
 
 
 @dataclass(frozen=True)
@@ -160,7 +177,7 @@ class ContourMap:
 
 
 PlotName = Literal[
-    "spectrum",  # The view's `frequency_hz`, `average`, `denoised` and `noise`, phased, with the lines.
+    "spectrum",  # The view's `fid`, `denoised_fid` and `noise`, as a phased spectrum with the lines.
     "fid",  # `fid` and `denoised_fid`.
     "j-spectrum",  # `frequency_hz`, `average`, `denoised`, `fit`, `notched` and `notched_fit`.
     "powder",  # `f1_hz`, `powder` and `powder_fit`.
@@ -180,6 +197,8 @@ class Presentation:
     settings: tuple[Setting, ...] = ()
     answers: tuple[Quantities, ...] = ()
     """The values that the user asked for. They head the page and the report, and stand in the history."""
+    measured: Quantities | None = None
+    """The values that `precision` waits for and that a series plots, where there is no answer."""
     tables: tuple[ResultTable, ...] = ()
     plots: tuple[Plot, ...] | Callable[[Any], tuple[Plot, ...]] = ("target", "evidence", "snr", "drift")
     """The main plot first, or a function of the latest result that gives them. One with nothing to show
@@ -190,3 +209,14 @@ class Presentation:
     """For NMRPipe: the rows are pairs of a cosine and a sine half (States)."""
     demo: Mapping[str, Any] = field(default_factory=dict)
     """The goal, limit and pace with which `spinstop demo` runs a sample of this kind."""
+
+    def plots_for(self, result: Any) -> tuple[Plot, ...]:
+        return self.plots(result) if callable(self.plots) else self.plots
+
+
+def what_could_hide(result: Any) -> str:
+    """A sentence on the result's detection limit, for the note of a table. It is empty if there is none."""
+    if result.hidden_amplitude is None:
+        return ""
+    width = f" {float(f'{result.hidden_width_hz:.3g}'):,.15g} Hz wide" if result.hidden_width_hz else ""
+    return f"A line{width} could still be hiding below an amplitude of {result.hidden_amplitude:.3g}."

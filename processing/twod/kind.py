@@ -11,6 +11,7 @@ from spinstop.processing.twod.models import (
     VacsyAcquisition,
     VacsyResults,
 )
+from spinstop.processing.twod.presentation import HYPERCOMPLEX, VACSY
 from spinstop.processing.types import ComplexArray
 
 
@@ -41,6 +42,7 @@ KINDS = (
         acquisition=HypercomplexAcquisition,
         options=HypercomplexOptions,
         results=HypercomplexResults,
+        presentation=HYPERCOMPLEX,
         required=("t1_dwell_s",),
         check_layout=_check_halves,
         scan_fault=_missing_half,
@@ -53,6 +55,7 @@ KINDS = (
         acquisition=VacsyAcquisition,
         options=TwoDOptions,
         results=VacsyResults,
+        presentation=VACSY,
         required=("angles_deg",),
         check_layout=_check_angles,
     ),

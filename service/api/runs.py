@@ -9,7 +9,9 @@ from fastapi.responses import StreamingResponse
 from starlette.types import Send
 
 from spinstop.processing import Verdict
+from spinstop.processing.spectrum.settings import SpectrumSettings
 from spinstop.service.api.errors import refusals
+from spinstop.service.api.queries import from_json
 from spinstop.service.controller.controller import Controller
 from spinstop.service.exports import export
 from spinstop.service.models import Run, RunPage, RunRequest
@@ -64,10 +66,16 @@ def create_router(controller: Controller) -> APIRouter:
         response_class=StreamingResponse,
         responses={200: {"content": {"*/*": {}}, "description": "The file"}, **refusals(404)},
     )
-    def export_run(run_id: str, format: str = "npz") -> StreamingResponse:
-        """The run's data or report, as far as it has come."""
+    def export_run(run_id: str, format: str = "npz", spectrum: str = "{}") -> StreamingResponse:
+        """The run's data or report, as far as it has come.
+
+        `spectrum` is a JSON object that sets the phase, broadening, reference, linear prediction and
+        integrals of the formats `html`, `phased` and `integrals`.
+        """
         name, media_type, chunks = export(
-            format, RunSource(controller.services.store, controller.run(run_id))
+            format,
+            RunSource(controller.services.store, controller.run(run_id)),
+            from_json(SpectrumSettings, "spectrum", spectrum),
         )
         first = list(islice(chunks, 1))  # So that an early failure is still an answer with a status.
         disposition = f'attachment; filename="{name}"'

@@ -7,10 +7,12 @@ import numpy as np
 
 from spinstop.processing.rule.wording import duration
 from spinstop.service.calibration.models import Calibration, Confidence, Row, Spread
-from spinstop.service.dashboard.board import Board
-from spinstop.service.dashboard.panel import SERIES_COLOURS, Panel, Plotly, Signal, axis, dashed, log_axis
 from spinstop.service.dashboard.report import page
-from spinstop.service.dashboard.tables import Table
+from spinstop.service.present.layout import Layout
+from spinstop.service.present.outcomes import Outcome
+from spinstop.service.present.plots.panel import SERIES_COLOURS, Curve, Panel, Plotly, axis, dashed, log_axis
+from spinstop.service.present.records import acquisition_table, settings_table
+from spinstop.service.present.tables import Table
 from spinstop.service.present.words import counted
 
 
@@ -62,20 +64,15 @@ def tables(calibration: Calibration) -> Iterator[Table]:
 
 def render(calibration: Calibration) -> bytes:
     """One HTML file that needs nothing else."""
-    rows = calibration.rows
+    rows, acquisition = calibration.rows, calibration.acquisition
     spectra = [_spectrum(place, row, row.confidence) for place, row in enumerate(rows) if row.confidence]
-    settings: dict[str, object] = {"points": calibration.acquisition.points}
-    settings |= calibration.acquisition.model_dump(exclude_defaults=True, exclude={"shape"})
-    settings |= calibration.options.model_dump(exclude_defaults=True)
-    settings |= calibration.model_dump(include={"noise", "runs", "seed"})
     return page(
         name=calibration.sample,
-        word="Calibration",
-        tone="busy",
-        facts=f"spinstop {calibration.version}",
+        state=Outcome("Calibration", "busy"),
+        facts=f"spinstop {calibration.version} · seed {calibration.seed}",
         sentence=summary(calibration),
-        board=Board(panels=[_stops(calibration)], tables=list(tables(calibration)), further_panels=spectra),
-        records=[Table("Settings", ["Name", "Value"], [[name, str(v)] for name, v in settings.items()])],
+        layout=Layout(panels=[_stops(calibration)], tables=list(tables(calibration)), further_panels=spectra),
+        records=[acquisition_table(acquisition), settings_table(calibration.options, acquisition.kind)],
     )
 
 
@@ -97,7 +94,7 @@ def _stops(calibration: Calibration) -> Panel:
     limit = calibration.options.max_transients or 1
     most = max(1.2 * each[-1] if len(each) == calibration.runs else limit for each in stops)
     least = min((each[0] for each in stops if each), default=most) / 1.5
-    data: list[Plotly | Signal] = []
+    data: list[Plotly | Curve] = []
     for row, each, colour in zip(calibration.rows, stops, cycle(SERIES_COLOURS)):
         x = np.unique([least, *each, most])
         y = 100 * np.searchsorted(each, x, side="right") / calibration.runs
@@ -115,7 +112,7 @@ def _stops(calibration: Calibration) -> Panel:
 def _spectrum(place: int, row: Row, confidence: Confidence) -> Panel:
     x, edge = confidence.frequency_hz, {"mode": "lines", "line": {"width": 0, "color": "--accent"}}
     band = {"fill": "tonexty", "fillcolor": "--accent/0.2"}
-    data: list[Plotly | Signal] = [
+    data: list[Plotly | Curve] = [
         {"x": x, "y": confidence.low, "name": "5 %", "showlegend": False, **edge},
         {"x": x, "y": confidence.high, "name": "90 % of runs", **band, **edge},
         {"x": x, "y": confidence.mean, "name": "Mean", "mode": "lines", "line": {"color": "--accent"}},

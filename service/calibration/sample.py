@@ -12,6 +12,9 @@ from spinstop.processing.types import SettingError
 from spinstop.service.offline.recordings import analyse_recording
 from spinstop.simulator.fid import FidSample, resonance, synthesise
 
+KIND = "fid"
+"""The kind of experiment that the simulator can make from a list of lines."""
+
 # By default, the record lasts this many times the line's T2.
 _DECAY_TIMES = 3.0
 _BANDS = ("windows_hz", "windows_ppm", "exclude_hz", "exclude_ppm")
@@ -35,7 +38,7 @@ def described_sample(acquisition: Acquisition, width_hz: float | None, options: 
 def measured_sample(recording: Recording, given: dict[str, Any]) -> FidSample:
     """The lines of a recording, in white noise as strong as its own is at the weakest wanted line."""
     acquisition = recording.acquisition
-    if acquisition.kind != "fid":
+    if acquisition.kind != KIND:
         raise SettingError(
             "path", f"only FIDs can be calibrated, and this is a {acquisition.kind} experiment"
         )

@@ -25,6 +25,8 @@ MAX_TRANSIENTS = 4096
 MAX_RUNS = 100_000
 
 _RUNS_IN_A_TASK = 4
+# The most values in one block. The rule holds a few copies of it, at 16 bytes a value: under 1 GB in all.
+_LARGEST_BLOCK = 1 << 23
 # In line widths: how far a reported line may lie from its truth, and how far the spectrum reaches.
 _MATCH_WIDTHS, _SPECTRUM_WIDTHS = 2, 5
 _SPECTRUM_POINTS = 201
@@ -53,7 +55,14 @@ def run_calibration(
     """
     lines = wanted_lines(sample, Options(**given))
     options = _complete(given, sample.acquisition, len(lines))
-    StopRule(sample.acquisition, options)  # Refuses bad options before any work is handed out.
+    size = StopRule(
+        sample.acquisition, options
+    ).block_size  # Refuses bad options before any work is handed out.
+    if min(size, options.max_transients or size) > (most := _LARGEST_BLOCK // sample.acquisition.points):
+        points = sample.acquisition.points
+        raise SettingError(
+            "block_size", f"{size:,} transients of {points:,} points need too much memory: use at most {most}"
+        )
     weakest = weakest_line(sample, lines) if lines else None
     own_snr = single_scan_snr(sample, weakest) if weakest else 0.0
     if not own_snr and any(snrs):

@@ -12,11 +12,11 @@ from spinstop.drivers.formats import Hints, read_recording
 from spinstop.processing import Acquisition, Options
 from spinstop.service.calibration.models import Calibration
 from spinstop.service.calibration.report import render, summary, tables
-from spinstop.service.calibration.sample import described_sample, measured_sample
+from spinstop.service.calibration.sample import KIND, described_sample, measured_sample
 from spinstop.service.calibration.trials import MAX_RUNS, run_calibration
 from spinstop.service.cli.errors import CommandError, plain
-from spinstop.service.cli.flags import Jobs, Scheduler, analysis_flags, file_flags
-from spinstop.service.cli.show import print_table, terminal
+from spinstop.service.cli.flags import Jobs, Scheduler, analysis_flags_without, file_flags_for
+from spinstop.service.cli.show import print_described, terminal
 from spinstop.simulator.fid import SAMPLES, FidSample
 
 _DESCRIBED = {"dwell_s": 1e-3, "spectrometer_mhz": 100.0, "carrier_ppm": 0.0, "phase_cycle": 1}
@@ -29,8 +29,8 @@ def _flag(name: str, metavar: str, text: str, **limits: Any) -> Any:
     return typer.Option(name, metavar=metavar, help=text, **limits)
 
 
-@file_flags
-@analysis_flags
+@file_flags_for(KIND)
+@analysis_flags_without("advice_only", still_accepted=True, kind=KIND)
 def calibrate(
     path: Annotated[
         Path | None, typer.Argument(metavar="[PATH]", help="A converged measurement of the class.")
@@ -131,7 +131,4 @@ def _print(calibration: Calibration) -> None:
     console = terminal()
     console.print(f"{calibration.sample}: {summary(calibration)}")
     for table in tables(calibration):
-        console.print(f"\n{table.title}", style="bold")
-        print_table(console, table.columns, table.rows)
-        if table.note:
-            console.print(table.note)
+        print_described(console, table)

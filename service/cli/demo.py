@@ -12,6 +12,7 @@ from typing import Annotated, Any
 
 import typer
 
+from spinstop.processing.kinds import KINDS
 from spinstop.processing.rule.wording import duration
 from spinstop.service.cli.demo_daemon import temporary_daemon
 from spinstop.service.cli.errors import CommandError
@@ -31,13 +32,8 @@ class Link(StrEnum):
     serial = "serial"
 
 
-# The question put to each kind of experiment, its limit, and a pace at which the blocks can be read.
-_BY_KIND: dict[str, dict[str, Any]] = {
-    "fid": {"max_transients": 1024, "repetition_s": 0.025},
-    "cpmg": {"max_transients": 512, "repetition_s": 0.1, "precision": 0.02},
-    "hypercomplex": {"max_transients": 128, "repetition_s": 0.15},
-    "vacsy": {"max_transients": 128, "repetition_s": 0.15},
-}
+# A kind of experiment adds its own goal, limit and pace to these, and some samples add theirs.
+_USUAL: dict[str, Any] = {"max_transients": 128, "repetition_s": 0.15}
 _BY_SAMPLE: dict[str, dict[str, Any]] = {
     "whisky": {"compounds": ["ethanol"]},
     "wine": {"compounds": ["ethanol"]},
@@ -63,7 +59,7 @@ def demo(
     Nothing is kept. In a terminal the dashboard stays up afterwards, until Ctrl-C.
     """
     simulated = preset(sample)
-    settings = {**_BY_KIND[simulated.acquisition.kind], **_BY_SAMPLE.get(sample, {})}
+    settings = {**_USUAL, **KINDS[simulated.acquisition.kind].presentation.demo, **_BY_SAMPLE.get(sample, {})}
     notes = terminal(stderr=True)
     notes.print(f"Sample: {sample}, simulated. {simulated.description.rstrip('.')}.")
     notes.print(f"Goal: {_goal(settings)}, within {counted(settings['max_transients'], 'transient')}.")

@@ -1,22 +1,31 @@
-"""The flags that several commands share. Each group reaches its command as one dictionary."""
+"""The flags that several commands share. They derive from the fields of the models that they fill.
+
+Each decorator here replaces one parameter of a command by a group of flags. The command gets a dictionary of
+the fields whose flags were given.
+"""
 
 import inspect
 import json
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from difflib import get_close_matches
 from functools import wraps
+from importlib import import_module
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
 import typer
-from pydantic import ValidationError
+from pydantic import BaseModel, ValidationError
 
-from spinstop.drivers.formats.text import read_settings
 from spinstop.processing import Options
+from spinstop.processing.kinds import KINDS
+from spinstop.processing.rule.wording import capitalised, listed
+from spinstop.processing.spectrum.settings import SpectrumSettings
 from spinstop.processing.types import SettingError
-from spinstop.service.cli.errors import CommandError, describe
+from spinstop.service.cli import errors
+from spinstop.service.cli.errors import CommandError
 from spinstop.service.client.errors import ClientError
+from spinstop.service.present.settings import describe, in_order, kinds_with, schema_of
 
 _Command = Callable[..., None]
 
@@ -25,80 +34,72 @@ Scheduler = Annotated[
     str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Work on this dask.distributed cluster.")
 ]
 
+# The options whose flags take a path, so that a request never holds one. Each has its reader in this
+# package, and says whether the flag can be repeated.
+_READ_FROM_FILES = {
+    "spin_systems": ("cpmg_files:read_spin_system", True),
+    "reference_train": ("cpmg_files:read_reference", False),
+}
+_NUMBERS = {"integer": (int, "N"), "number": (float, "NUMBER")}
+
+# The flag of each field that a complaint may name. Every group adds its own.
+_FLAG_NAMES = {"blank_run": "--blank", "shape_run": "--shape-reference"}
+
 
 class _Flag(NamedTuple):
-    name: str
+    names: str
     type: Any
     metavar: str | None
     help: str
+    convert: Callable[[Any], Any] = lambda value: value
+    hidden: bool = False
 
 
-_BANDS = list[str]
+_SET = _Flag(
+    "--set", list[str], "NAME=VALUE", "Any option by its name. VALUE is JSON, a word or @FILE of JSON."
+)
 
-# By the field of `Options` that each one sets.
-_ANALYSIS = {
-    "windows_hz": _Flag("--window", _BANDS, "LO:HI", "A band, in Hz, that must show a line. Repeatable."),
-    "windows_ppm": _Flag("--window-ppm", _BANDS, "LO:HI", "The same in ppm."),
-    "exclude_hz": _Flag("--exclude", _BANDS, "LO:HI", "A band, in Hz, in which nothing counts. Repeatable."),
-    "exclude_ppm": _Flag("--exclude-ppm", _BANDS, "LO:HI", "The same in ppm."),
-    "min_lines": _Flag("--min-lines", int, "N", "Wait for at least this many lines."),
-    "compounds": _Flag("--compound", list[str], "NAME", "CPMG: a compound to wait for. Repeatable."),
-    "spin_systems": _Flag(
-        "--spin-system", list[Path], "FILE", "CPMG: a further compound, described in a file. Repeatable."
-    ),
-    "reference_train": _Flag(
-        "--reference", Path, "PATH", "CPMG: a J-refocused run, to remove the central peak."
-    ),
-    "goal": _Flag("--goal", str, "GOAL", "gap, precision, absence, snr or count. A target implies its goal."),
-    "precision": _Flag(
-        "--precision", float, "FRACTION", "Stop at this relative standard error, such as 0.02."
-    ),
-    "absent_amplitude": _Flag(
-        "--absent-amplitude", float, "AMPLITUDE", "Stop once a line this strong is seen or ruled out."
-    ),
-    "target_snr": _Flag("--target-snr", float, "RATIO", "Stop at this signal-to-noise ratio."),
-    "count": _Flag("--count", int, "N", "Stop after this many transients."),
-    "line_width_hz": _Flag("--line-width", float, "HZ", "The width of a line that could be hiding."),
-    "false_stop_rate": _Flag("--false-stop-rate", float, "CHANCE", "Of taking noise for a line, in a run."),
-    "min_transients": _Flag("--min-transients", int, "N", "Never stop before this many."),
-    "max_transients": _Flag("--max-transients", int, "N", "Never use more than this many."),
-    "block_size": _Flag("--block-size", int, "N", "Transients between verdicts."),
-    "align": _Flag("--align/--no-align", bool, None, "Follow frequency and phase drift. On by default."),
-    "advice_only": _Flag("--advice-only/--no-advice-only", bool, None, "Say when to stop, but go on."),
-    "estimator": _Flag("--estimator", str, "NAME", "hsvd or lpsvd."),
-    "set": _Flag(
-        "--set", list[str], "NAME=VALUE", "Any other option. VALUE is JSON, a word or @FILE of JSON."
-    ),
-}
 
-# By the field of `Hints` that each one sets.
-_FILE = {
-    "dwell_s": _Flag("--dwell", float, "SECONDS", "The time between points."),
-    "spectrometer_mhz": _Flag("--spectrometer-mhz", float, "MHZ", "The frequency of the observed nucleus."),
-    "carrier_ppm": _Flag("--carrier-ppm", float, "PPM", "The chemical shift at 0 Hz."),
-    "kind": _Flag("--kind", str, "KIND", "fid, cpmg, hypercomplex or vacsy, where the file does not say."),
-    "echo_spacing_s": _Flag("--echo-spacing", float, "SECONDS", "CPMG: the time between echoes."),
-    "first_echo_s": _Flag("--first-echo", float, "SECONDS", "CPMG: the time of the first echo."),
-    "t1_dwell_s": _Flag("--t1-dwell", float, "SECONDS", "Hypercomplex: the time between increments."),
-    "mixing_time_s": _Flag("--mixing-time", float, "SECONDS", "Hypercomplex: gives the exchange rate."),
-    "phase_cycle": _Flag("--phase-cycle", int, "N", "The transients in one phase cycle."),
-    "receiver_phase": _Flag("--receiver-phase", str, "raw|applied", "The state of Prospa's single scans."),
-    "conjugate": _Flag("--conjugate", bool, None, "Reverse the sign of all frequencies."),
-    "columns": _Flag("--columns", str, "LIST", "Text: what the columns hold, such as time,real,imag."),
-    "time_unit": _Flag("--time-unit", str, "s|ms|us", "Text: the unit of the time column."),
-    "decimal": _Flag("--decimal", str, "point|comma", "Text: the decimal mark."),
-    "encoding": _Flag("--encoding", str, "NAME", "Text: the encoding, such as cp1251."),
-}
+def analysis_flags_without(
+    *unused: str, still_accepted: bool = False, kind: str | None = None
+) -> Callable[[_Command], _Command]:
+    """Turns a command's parameter `options` into a flag for each field of `Options`.
+
+    Args:
+        unused: The options that have no effect on this command.
+        still_accepted: Their flags are only left out of the help, since scripts may give them.
+        kind: The only kind of experiment that the command takes. The help then lists no options of others.
+    """
+    flags = _flags(Options, unused, kind) | {"set": _SET}
+    flags = {name: flag for name, flag in flags.items() if still_accepted or not flag.hidden}
+    return lambda command: _expand(command, "options", flags)
 
 
 def analysis_flags(command: _Command) -> _Command:
-    """Turns a command's parameter `options` into the analysis flags. It gets the fields that were given."""
-    return _expand(command, "options", _ANALYSIS, _to_options)
+    """Turns a command's parameter `options` into a flag for each field of `Options`."""
+    return analysis_flags_without()(command)
+
+
+def file_flags_for(kind: str | None) -> Callable[[_Command], _Command]:
+    """Turns a command's parameter `hints` into the flags that describe a file of this kind, or of any."""
+    from spinstop.drivers.formats import Hints
+
+    return lambda command: _expand(command, "hints", _flags(Hints, ["kind"] * bool(kind), kind))
 
 
 def file_flags(command: _Command) -> _Command:
     """Turns a command's parameter `hints` into the flags that describe a file."""
-    return _expand(command, "hints", _FILE, dict)
+    return file_flags_for(None)(command)
+
+
+def spectrum_flags(command: _Command) -> _Command:
+    """Turns a command's parameter `spectrum` into a flag for each field of `SpectrumSettings`."""
+    flags = _flags(SpectrumSettings, (), None)
+    named = {
+        name: flags[name]._replace(help=f"Spectrum: {flags[name].help}")
+        for name in SpectrumSettings.model_fields
+    }
+    return _expand(command, "spectrum", named)
 
 
 def name_flags(message: str) -> str:
@@ -106,33 +107,82 @@ def name_flags(message: str) -> str:
 
     def flag(match: re.Match[str]) -> str:
         field = match[1]
-        if not (known := _ANALYSIS.get(field) or _FILE.get(field)):
+        if not (name := _FLAG_NAMES.get(field)):
             return match[0]
-        name = known.name.partition("/")[0]
         return f"{name}: " if name[2:] == field.replace("_", "-") else f"{name} ({field}): "
 
     return re.sub(r"(?:^|(?<=; ))(\w+)(?:\.\d+)*: ", flag, message)
 
 
-def _expand(
-    command: _Command,
-    target: str,
-    flags: dict[str, _Flag],
-    convert: Callable[[dict[str, Any]], dict[str, Any]],
-) -> _Command:
+def _flags(model: type[BaseModel], unused: Collection[str], kind: str | None) -> dict[str, _Flag]:
+    flags = {}
+    few = {name: kinds for name in in_order(model) if len(kinds := kinds_with(name)) <= len(KINDS) / 2}
+    for name in sorted(in_order(model), key=lambda name: few.get(name, [])):
+        flag, kinds = _flag(model, name), kinds_with(name)
+        if few.get(name) and not kind:
+            titles = capitalised(listed([KINDS[each].title for each in kinds]))
+            flag = flag._replace(help=f"{titles}: {re.sub(r'^[A-Z0-9][A-Za-z0-9]*: ', '', flag.help)}")
+        flags[name] = flag._replace(hidden=name in unused or bool(kind and kinds and kind not in kinds))
+        _FLAG_NAMES.setdefault(name, flag.names.partition("/")[0])
+    return flags
+
+
+def _flag(model: type[BaseModel], name: str) -> _Flag:
+    """The flag that suits a field's type."""
+    setting, schema = describe(model, name), schema_of(model, name)
+    flag, metavar, text = setting.flag, setting.metavar, setting.help
+    sort, item = schema.get("type"), schema.get("items", {}).get("type")
+    if name in _READ_FROM_FILES:
+        reader, repeatable = _READ_FROM_FILES[name]
+        if repeatable:
+            return _Flag(
+                flag, list[Path], "FILE", f"{text} Repeatable.", lambda all: [_read(reader, x) for x in all]
+            )
+        return _Flag(flag, Path, "PATH", text, lambda path: _read(reader, path))
+    if sort == "boolean":
+        # A run's export carries its options, so each of those can also be switched off.
+        return _Flag(f"{flag}/--no-{flag[2:]}" if model is Options else flag, bool, None, text)
+    if sort in _NUMBERS:
+        return _Flag(flag, _NUMBERS[sort][0], metavar or _NUMBERS[sort][1], text)
+    if sort == "string":
+        return _Flag(flag, str, metavar or "TEXT", text)
+    if "prefixItems" in schema:
+        return _Flag(flag, str, metavar, text, lambda given: _pair(flag, metavar, given))
+    if "prefixItems" in schema.get("items", {}):
+        return _Flag(
+            flag,
+            list[str],
+            "LO:HI",
+            f"{text} Repeatable.",
+            lambda all: [_pair(flag, "LO:HI", x) for x in all],
+        )
+    if item == "string":
+        return _Flag(flag, list[str], metavar or "TEXT", f"{text} Repeatable.")
+    if item in _NUMBERS:
+        return _Flag(flag, str, f"{metavar or 'NUMBER'},...", text, lambda given: _numbers(flag, given))
+    return _Flag(flag, str, "JSON", text, lambda given: _json_or_word(flag, given))
+
+
+def _expand(command: _Command, target: str, flags: dict[str, _Flag]) -> _Command:
+    signature = inspect.signature(command, eval_str=True)
+    parameters = [parameter for parameter in signature.parameters.values() if parameter.name != target]
+    own = {f"--{parameter.name.replace('_', '-')}" for parameter in parameters}
+    flags = {field: flag for field, flag in flags.items() if flag.names not in own}
+
     @wraps(command)
     def expanded(**arguments: Any) -> None:
         values = {field: arguments.pop(f"{target}_{field}") for field in flags}
-        given = {field: value for field, value in values.items() if value not in (None, [], ())}
         try:
-            command(**arguments, **{target: convert(given)})
+            given = dict(_assignment(text) for text in values.pop("set", None) or ())
+            given |= {name: flags[name].convert(x) for name, x in values.items() if x not in (None, [], ())}
+            command(**arguments, **{target: given})
         except (ValidationError, SettingError, ClientError) as error:
-            raise CommandError(name_flags(describe(error) or "")) from None
+            raise CommandError(name_flags(errors.describe(error) or "")) from None
 
-    signature = inspect.signature(command, eval_str=True)
-    parameters = [parameter for parameter in signature.parameters.values() if parameter.name != target]
     for field, flag in flags.items():
-        option = typer.Option(flag.name, metavar=flag.metavar, help=flag.help, show_default=False)
+        option = typer.Option(
+            flag.names, metavar=flag.metavar, help=flag.help, show_default=False, hidden=flag.hidden
+        )
         annotation = Annotated[flag.type | None, option]  # type: ignore[name-defined]
         kind = inspect.Parameter.KEYWORD_ONLY
         parameters.append(inspect.Parameter(f"{target}_{field}", kind, default=None, annotation=annotation))
@@ -141,29 +191,32 @@ def _expand(
     return expanded
 
 
-def _to_options(given: dict[str, Any]) -> dict[str, Any]:
-    options = dict(_assignment(text) for text in given.pop("set", ()))
-    for field, value in given.items():
-        flag = _ANALYSIS[field]
-        options[field] = [_band(flag.name, text) for text in value] if flag.type is _BANDS else value
-    if given.keys() & {"spin_systems", "reference_train"}:
-        from spinstop.service.cli.cpmg_files import read_reference, read_spin_system
-
-        if paths := given.get("spin_systems"):
-            options["spin_systems"] = [read_spin_system(path).model_dump(mode="json") for path in paths]
-        if path := given.get("reference_train"):
-            options["reference_train"] = read_reference(path)
-    return options
+def _read(reader: str, path: Path) -> Any:
+    module, name = reader.split(":")
+    value = getattr(import_module(f"{__package__}.{module}"), name)(path)
+    return value.model_dump(mode="json") if isinstance(value, BaseModel) else value
 
 
-def _band(flag: str, text: str) -> tuple[float, float]:
+def _pair(flag: str, metavar: str, text: str) -> tuple[float, float]:
     try:
-        low, high = map(float, text.replace("−", "-").split(":"))
+        first, second = map(float, text.replace("−", "-").split(":"))
+    except ValueError:
+        example = f"{flag}=-50:120" if metavar == "LO:HI" else f"{flag}=2:3"
+        raise CommandError(
+            f"{flag} takes two numbers as {metavar}, such as {example}, not '{text}'"
+        ) from None
+    return first, second
+
+
+def _numbers(flag: str, text: str) -> Any:
+    if text.startswith(("[", "@")):
+        return _json_or_word(flag, text)
+    try:
+        return [float(word) for word in text.replace("−", "-").split(",")]
     except ValueError:
         raise CommandError(
-            f"{flag} takes two numbers as LO:HI, such as {flag}=-50:120, not '{text}'"
+            f"{flag} takes numbers with commas between them, such as 0.1,0.5,2, not '{text}'"
         ) from None
-    return low, high
 
 
 def _assignment(text: str) -> tuple[str, Any]:
@@ -174,11 +227,17 @@ def _assignment(text: str) -> tuple[str, Any]:
     if name not in Options.model_fields:
         near = get_close_matches(name, Options.model_fields, 1) or Options.model_fields
         raise CommandError(f"--set: there is no option '{name}'; try {', '.join(near)}")
+    return name, _json_or_word(f"--set {name}", value)
+
+
+def _json_or_word(flag: str, value: str) -> Any:
+    from spinstop.drivers.formats.text import read_settings
+
     from_file = value.startswith("@")
     source = read_settings(Path(value[1:])) if from_file else value
     try:
-        return name, json.loads(source)
+        return json.loads(source)
     except (ValueError, RecursionError) as error:
         if from_file or value.startswith(("[", "{")):
-            raise CommandError(f"--set {name}: that is not JSON ({error})") from None
-        return name, value
+            raise CommandError(f"{flag}: that is not JSON ({error})") from None
+        return value

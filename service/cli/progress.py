@@ -10,9 +10,11 @@ from rich.text import Text
 from spinstop.processing import Verdict
 from spinstop.processing.rule.wording import duration
 from spinstop.service.cli.errors import plain
-from spinstop.service.cli.show import terminal
+from spinstop.service.cli.show import COLOURS, terminal
 from spinstop.service.client.client import Client, ClientError
 from spinstop.service.models import Run
+from spinstop.service.present.outcomes import outcome
+from spinstop.service.present.summary import signal_to_noise
 from spinstop.service.present.words import counted
 
 
@@ -27,15 +29,19 @@ def follow(client: Client, run: Run, on_lost: Callable[[], object] | None = None
         console.print(f"Lost the daemon at {client.url}. Waiting for it to come back.", style="yellow")
         spinner.update(text=Text("no connection", style="yellow"))
 
-    shown = max(run.block - 1, 0)
+    shown, told = max(run.block - 1, 0), set[str]()
     live = Live(spinner, console=console, transient=True, refresh_per_second=5, redirect_stdout=False)
     with live if console.is_interactive else nullcontext():
         for state in client.watch(run, on_lost=lost):
             spinner.update(text=Text(plain(_status(state))))
             if state.block > shown:
                 for verdict in _skipped(client, state, shown):
-                    console.print(_block_line(verdict, verdict.transients))
-                console.print(_block_line(state, state.analysed))
+                    console.print(_block_line(verdict, verdict.transients, state))
+                console.print(_block_line(state, state.analysed, state))
+                for code, sentence in zip(state.failed_checks, state.warnings, strict=False):
+                    if code not in told:
+                        console.print(plain(f"Failed check: {sentence}"), style=COLOURS["bad"])
+                        told.add(code)
                 shown = state.block
     return state
 
@@ -48,12 +54,18 @@ def _skipped(client: Client, run: Run, shown: int) -> Sequence[Verdict]:
     return ()
 
 
-def _block_line(verdict: Verdict, transients: int) -> Text:
-    figures = f"block {verdict.block:>3} {transients:>6,} transients  S/N {verdict.snr:>6.1f}  "
-    return Text.assemble((figures, "dim"), (plain(verdict.sentence), "green" if verdict.goal_met else ""))
+def _block_line(verdict: Verdict, transients: int, run: Run) -> Text:
+    snr = signal_to_noise(verdict, run.acquisition) or "-"
+    figures = f"block {verdict.block:>3} {transients:>6,} transients  S/N {snr:>6}  "
+    return Text.assemble(
+        (figures, "dim"),
+        (plain(verdict.sentence), COLOURS[outcome(verdict).tone] if verdict.goal_met else ""),
+    )
 
 
 def _status(run: Run) -> str:
+    if run.state == "queued":
+        return "waiting in the instrument's queue"
     if run.state == "starting":
         return "waiting for the instrument to start"
     parts = [f"{run.state}: {counted(run.transients, 'transient')} in {duration(run.elapsed_s)}"]

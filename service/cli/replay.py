@@ -3,7 +3,9 @@
 import os
 import re
 import sys
+from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple, TextIO
@@ -11,17 +13,28 @@ from typing import Annotated, Any, NamedTuple, TextIO
 import typer
 from pydantic import ValidationError
 
-from spinstop.drivers.formats import Hints, read_recording
-from spinstop.processing import Acquisition, Options
+from spinstop.drivers.formats import FormatError, Hints, Recording, read_recording
+from spinstop.processing import Options
 from spinstop.processing.rule.wording import duration
+from spinstop.processing.spectrum.settings import SpectrumSettings
 from spinstop.service.cli.errors import CommandError, describe, plain
-from spinstop.service.cli.flags import Jobs, Scheduler, analysis_flags, file_flags, name_flags
-from spinstop.service.cli.show import print_result, terminal
+from spinstop.service.cli.flags import (
+    Jobs,
+    Scheduler,
+    analysis_flags_without,
+    file_flags,
+    name_flags,
+    spectrum_flags,
+)
+from spinstop.service.cli.show import print_described, print_result, terminal
 from spinstop.service.client.errors import name_fields
-from spinstop.service.exports import export
+from spinstop.service.exports import FORMATS, export
 from spinstop.service.models import Result
 from spinstop.service.offline.batch import run_batch
 from spinstop.service.offline.recordings import OfflineRun, analyse_recording, replay_recording
+from spinstop.service.present.processed import integral_table, processed_spectrum, processing_text, units_for
+from spinstop.service.present.tables import Table
+from spinstop.service.present.units import Units
 
 Paths = Annotated[list[Path], typer.Argument(metavar="PATH...", help="Files, or experiments' folders.")]
 Json = Annotated[bool, typer.Option("--json", help="One result a line, in the order of the paths.")]
@@ -29,7 +42,35 @@ Report = Annotated[
     str | None,
     typer.Option("--report", metavar="PATH", help="Write an HTML report to this file, or into this folder."),
 ]
+Phased = Annotated[
+    str | None,
+    typer.Option("--phased", metavar="PATH", help="Write the phased spectrum as CSV to this file or folder."),
+]
+Blank = Annotated[
+    Path | None,
+    typer.Option("--blank", metavar="PATH", help="A run with no sample. What it shows is no line."),
+]
+ShapeReference = Annotated[
+    Path | None,
+    typer.Option(
+        "--shape-reference", metavar="PATH", help="A run on one strong line, which gives the line shape."
+    ),
+]
 
+
+class _Output(NamedTuple):
+    flag: str
+    noun: str
+    suffixes: tuple[str, ...]
+
+
+# By the name of the export format.
+_OUTPUTS = {
+    "html": _Output("--report", "report", (".html", ".htm")),
+    "phased": _Output("--phased", "spectrum", (".csv",)),
+}
+_FILE_TYPES = {".html": "an HTML", ".csv": "a CSV"}
+# What vendors call their files and folders, whatever the sample is.
 _STOCK_NAME = re.compile(r"(\d+|data|fid|ser|acqus?|procpar)(\.\w+)?", re.I)
 
 
@@ -39,52 +80,79 @@ class _Failure(Result):
     error: str
 
 
+class _Task(NamedTuple):
+    """What is to be done with each file. It travels to other processes."""
+
+    whole: bool
+    options: dict[str, Any]
+    hints: Hints
+    spectrum: dict[str, Any]
+    references: dict[str, Recording]
+    formats: tuple[str, ...] = ()
+
+
 class _Outcome(NamedTuple):
     result: Result | None = None
-    report: bytes = b""
+    files: tuple[bytes, ...] = ()
+    """One for each of the task's formats, as far as they could be made."""
     fault: str = ""
     advice: str = ""
-    acquisition: Acquisition | None = None
+    units: Units | None = None
+    integrals: Table | None = None
 
 
-@file_flags
-@analysis_flags
-def replay(
-    paths: Paths,
-    json: Json = False,
-    report: Report = None,
-    jobs: Jobs = 1,
-    scheduler: Scheduler = None,
-    *,
-    options: dict[str, Any],
-    hints: dict[str, Any],
-) -> None:
-    """Feed each file to the stop rule, block by block: where would the run have stopped?
+def _command(whole: bool, summary: str, unused: tuple[str, ...]) -> Callable[..., None]:
+    """`replay` and `analyse` differ only in how they judge, and so in the options that have no effect."""
 
-    A run's export carries its settings, and flags override them. The exit status is 0 whether or not
-    the goal was met, and 2 if a file could not be used.
-    """
-    _work(partial(_examine, False, _checked(options), Hints(**hints)), paths, json, report, jobs, scheduler)
+    @spectrum_flags
+    @file_flags
+    @analysis_flags_without(*unused, still_accepted=True)
+    def command(
+        paths: Paths,
+        json: Json = False,
+        report: Report = None,
+        phased: Phased = None,
+        blank: Blank = None,
+        shape_reference: ShapeReference = None,
+        jobs: Jobs = 1,
+        scheduler: Scheduler = None,
+        *,
+        options: dict[str, Any],
+        hints: dict[str, Any],
+        spectrum: dict[str, Any],
+    ) -> None:
+        facts, places = Hints(**hints), {"html": report, "phased": phased}
+        SpectrumSettings(**spectrum)
+        named = {"blank_run": blank, "shape_run": shape_reference}
+        references = {name: _reference(name, path, facts) for name, path in named.items() if path}
+        targets = {
+            format: _targets(paths, place, format) for format, place in places.items() if place is not None
+        }
+        task = _Task(whole, _checked(options), facts, spectrum, references, tuple(targets))
+        _work(task, paths, json, targets, jobs, scheduler)
+
+    command.__doc__ = (
+        f"{summary}\n\nA run's export carries its settings, and flags override them. The exit status is 0 "
+        "whether or not the goal was met, and 2 if a file could not be used."
+    )
+    return command
 
 
-@file_flags
-@analysis_flags
-def analyse(
-    paths: Paths,
-    json: Json = False,
-    report: Report = None,
-    jobs: Jobs = 1,
-    scheduler: Scheduler = None,
-    *,
-    options: dict[str, Any],
-    hints: dict[str, Any],
-) -> None:
-    """Analyse all the transients of each file, even a single averaged one.
+replay = _command(
+    False, "Feed each file to the stop rule, block by block: where would the run have stopped?", ()
+)
+analyse = _command(
+    True,
+    "Analyse all the transients of each file, even a single averaged one.",
+    ("advice_only", "block_size", "min_transients", "time_limit_s"),
+)
 
-    A run's export carries its settings, and flags override them. The exit status is 0 whether or not
-    the goal was met, and 2 if a file could not be used.
-    """
-    _work(partial(_examine, True, _checked(options), Hints(**hints)), paths, json, report, jobs, scheduler)
+
+def _reference(field: str, path: Path, hints: Hints) -> Recording:
+    try:
+        return read_recording(path, hints)
+    except FormatError as error:
+        raise CommandError(name_flags(f"{field}: {plain(error)}")) from None
 
 
 def _checked(options: dict[str, Any]) -> dict[str, Any]:
@@ -98,16 +166,15 @@ def _checked(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _work(
-    examine: partial[_Outcome],
+    task: _Task,
     paths: list[Path],
     json: bool,
-    report: str | None,
+    targets: dict[str, list[Path]],
     jobs: int,
     scheduler: str | None,
 ) -> None:
-    targets = _report_paths(paths, report) if report is not None else []
     places = [path.absolute() for path in paths] if scheduler else paths
-    outcomes = run_batch(partial(examine, bool(targets)), places, jobs, scheduler)
+    outcomes = run_batch(partial(_examine, task), places, jobs, scheduler)
     messages, failed = terminal(stderr=True), False
     for index, path in enumerate(paths):
         with messages.status(plain(f"Analysing {path}")) if sys.stderr.isatty() else nullcontext():
@@ -119,54 +186,71 @@ def _work(
             _print_json(outcome.result or _Failure(reason="failed", error=plain(outcome.fault)))
         elif outcome.result:
             print(end="\n" if index else "")
-            print_result(outcome.result, title=str(path), acquisition=outcome.acquisition)
+            units = outcome.units
+            print_result(
+                outcome.result, str(path), acquisition=units.acquisition if units else None, units=units
+            )
+            if outcome.integrals:
+                print_described(terminal(), outcome.integrals)
             print(end=outcome.advice)
         sys.stdout.flush()
-        if outcome.report:
-            failed |= not _save_report(outcome.report, targets[index], sys.stderr if json else sys.stdout)
+        for format, content in zip(task.formats, outcome.files, strict=False):
+            failed |= not _save(content, format, targets[format][index], sys.stderr if json else sys.stdout)
     next(outcomes, None)  # Lets the processes or the cluster go.
     if failed:
         raise typer.Exit(2)
 
 
 def _print_json(result: Result) -> None:
-    """As bytes, because JSON is UTF-8 whatever the terminal's code page."""
+    """Writes bytes, because JSON is UTF-8 whatever the terminal's code page."""
     sys.stdout.buffer.write(result.model_dump_json().encode() + b"\n")
 
 
-def _save_report(report: bytes, target: Path, messages: TextIO) -> bool:
+def _save(content: bytes, format: str, target: Path, messages: TextIO) -> bool:
     try:
-        target.write_bytes(report)
+        target.write_bytes(content)
     except OSError as error:
         print(f"spinstop: {describe(error)}", file=sys.stderr)
         return False
-    print(plain(f"The report is in {target}"), file=messages)
+    print(plain(f"The {_OUTPUTS[format].noun} is in {target}"), file=messages)
     return True
 
 
-def _examine(whole: bool, options: dict[str, Any], hints: Hints, report: bool, path: Path) -> _Outcome:
+def _examine(task: _Task, path: Path) -> _Outcome:
     """One file's whole work, wherever it runs. No failure here may cost the other files their results."""
-    result = None
+    done, step = _Outcome(), "analysis"
     try:
-        recording = read_recording(path, hints)
-        name = plain(_telling_name(path))
-        if whole:
-            run = analyse_recording(name, recording, options)
+        recording, name = read_recording(path, task.hints), plain(_telling_name(path))
+        if task.whole:
+            run = analyse_recording(name, recording, task.options)
         else:
-            run = replay_recording(name, recording, options, history=report)
-        result = run.result
-        page = b"".join(export("html", run)[2]) if report else b""
-        return _Outcome(result, page, advice="" if whole else _advice(run), acquisition=recording.acquisition)
+            run = replay_recording(name, recording, task.options, history="html" in task.formats)
+        settings = SpectrumSettings(**task.spectrum)
+        units = units_for(run.result, recording.acquisition, run.rule.options, settings)
+        done, step = _Outcome(run.result, advice="" if task.whole else _advice(run), units=units), "spectrum"
+        if task.spectrum or "phased" in task.formats:
+            done = done._replace(integrals=_integrals(run, settings, units))
+        for format in task.formats:
+            step = _OUTPUTS[format].noun
+            done = done._replace(files=(*done.files, b"".join(export(format, run, settings)[2])))
+        return done
     except MemoryError:
-        return _Outcome(result, fault="there is not enough memory to analyse it")
+        return done._replace(fault="there is not enough memory to analyse it")
     except Exception as error:
-        step = "report" if result else "analysis"
         fault = describe(error) or f"the {step} failed ({type(error).__name__}: {error})"
-        return _Outcome(result, fault=name_flags(fault.removeprefix(plain(f"{path}: "))))
+        return done._replace(fault=name_flags(fault.removeprefix(plain(f"{path}: "))))
+
+
+def _integrals(run: OfflineRun, settings: SpectrumSettings, units: Units) -> Table:
+    """The table of integrals, which may have no rows, with a note on the processing."""
+    if not (spectrum := processed_spectrum(run.result, units.acquisition, run.view(), settings)):
+        raise CommandError("it has no one-dimensional spectrum to phase, broaden or integrate")
+    table = integral_table(spectrum, settings, units) or Table("", [], [])
+    return replace(table, note=f"{table.note} {processing_text(spectrum, settings, units)}".strip())
 
 
 def _telling_name(path: Path) -> str:
-    """With the folders above it, where a vendor's name such as `42/data.2d` says nothing by itself."""
+    """The file's name, with the folders above it where a name such as `42/data.2d` says nothing."""
     parts = path.resolve().parts[1:][-3:]
     start = max((place for place, part in enumerate(parts) if not _STOCK_NAME.fullmatch(part)), default=0)
     return "/".join(parts[start:])
@@ -182,21 +266,25 @@ def _advice(run: OfflineRun) -> str:
     return f"Stopping here saves {run.unused:,} of {len(run.recording.transients):,} transients{time}.\n"
 
 
-def _report_paths(paths: list[Path], report: str) -> list[Path]:
-    """Where each report goes. A bad place is refused now, not after the work."""
-    place = Path(report)
-    if not place.is_dir() and not report.endswith(("/", os.sep)):
-        is_page = place.suffix.lower() in (".html", ".htm")
-        if is_page and len(paths) > 1:
-            raise CommandError("--report must name a folder when there are several paths")
-        if place.exists() and not is_page:
-            raise CommandError(f"--report would overwrite {place}, which is not an HTML file")
-        if is_page:
+def _targets(paths: list[Path], given: str, format: str) -> list[Path]:
+    """Where each path's output goes. A bad place is refused now, not after the work."""
+    place, (flag, noun, suffixes) = Path(given), _OUTPUTS[format]
+    if not place.is_dir() and not given.endswith(("/", os.sep)):
+        is_file = place.suffix.lower() in suffixes
+        if is_file and len(paths) > 1:
+            raise CommandError(f"{flag} must name a folder when there are several paths")
+        if place.exists() and not is_file:
+            raise CommandError(
+                f"{flag} would overwrite {place}, which is not {_FILE_TYPES[suffixes[0]]} file"
+            )
+        if place.exists() and any(path.exists() and path.samefile(place) for path in paths):
+            raise CommandError(f"{flag} would overwrite the data in {place}")
+        if is_file:
             place.parent.mkdir(parents=True, exist_ok=True)
             return [place]
     place.mkdir(parents=True, exist_ok=True)
     names = (_telling_name(path).removesuffix(path.suffix if path.is_file() else "") for path in paths)
-    stems = [re.sub(r"[^\w.-]+", "-", name).strip("-.")[:100] or "report" for name in names]
+    stems = [re.sub(r"[^\w.-]+", "-", name).strip("-.")[:100] or noun for name in names]
     if len({stem.casefold() for stem in stems}) < len(stems):
         stems = [f"{number}-{stem}" for number, stem in enumerate(stems, 1)]
-    return [place / f"{stem}.html" for stem in stems]
+    return [place / f"{stem}{FORMATS[format].suffix}" for stem in stems]

@@ -2,6 +2,7 @@
 
 import builtins
 import ipaddress
+import json
 import math
 import os
 import time
@@ -140,13 +141,22 @@ class Client:
         """The run once it has ended, for whatever `reason`. Otherwise as `watch`."""
         return next(state for state in self.watch(run, timeout_s=timeout_s) if state.reason is not None)
 
-    def export(self, run: Run | str, format: str = "npz", path: str | os.PathLike[str] | None = None) -> Path:
+    def export(
+        self,
+        run: Run | str,
+        format: str = "npz",
+        path: str | os.PathLike[str] | None = None,
+        *,
+        spectrum: dict[str, Any] | None = None,
+    ) -> Path:
         """Saves the run's data or report as the file `path`, or in that folder, and gives the file's path.
 
-        A download that breaks off leaves no file, and spoils none that was there.
+        A download that breaks off leaves no file, and spoils none that was there. `spectrum` holds
+        fields of `SpectrumSettings`, for the formats html, phased and integrals.
         """
         timeout = httpx.Timeout(self._http.timeout.connect, read=None)  # Exports grow with the run.
-        with self._send("GET", f"{_route(run)}/export", params={"format": format}, timeout=timeout) as answer:
+        query = {"format": format} | ({"spectrum": json.dumps(spectrum)} if spectrum else {})
+        with self._send("GET", f"{_route(run)}/export", params=query, timeout=timeout) as answer:
             target = Path(path or ".").expanduser()
             if target.is_dir():
                 target /= _file_name(answer) or f"run.{format}"

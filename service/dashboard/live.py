@@ -1,64 +1,82 @@
-"""A stored run's board, as the page asks for it."""
+"""The plots and tables of stored runs, as the page asks for them."""
 
 import asyncio
 from collections import OrderedDict
+from collections.abc import Callable, Hashable, Sequence
 from time import monotonic, thread_time
 
+from spinstop.processing.types import SettingError
 from spinstop.service.dashboard.archive import Archive
-from spinstop.service.dashboard.board import TREND_POINTS, Board, lay_out
-from spinstop.service.dashboard.panel import encode
-from spinstop.service.dashboard.scene import Choice, Detail, Scene
-from spinstop.service.exports import formats_for
+from spinstop.service.exports import FORMATS, formats_for
+from spinstop.service.models import Run
+from spinstop.service.present.context import PlotContext, Resolution, ViewerChoices
+from spinstop.service.present.layout import TREND_POINTS, Layout, lay_out
+from spinstop.service.present.overlay import overlay
+from spinstop.service.present.plots.panel import encode
+from spinstop.service.present.records import goal_text, run_records
 
-_DETAIL = Detail(curve=3000, contour=256)
-_FRESH_S = 0.5
-_MOST_KEPT = 16
-_REST = 3
-"""After each board, the next waits this many times the processor time that it took."""
+# A curve has about two points for each pixel of a wide screen.
+_RESOLUTION = Resolution(curve=3000, contour=256)
+# An answer is given again for so long, and so many answers are kept.
+_FRESH_S, _MOST_KEPT = 0.5, 16
+# After each answer, the next waits this many times the processor time that it took, up to a limit.
+_REST, _LONGEST_REST_S = 3, 3.0
 
 
-class Boards:
+class SharedAnswers:
     """Viewers who ask for the same share one answer, and all together take a bounded share of the daemon."""
 
-    def __init__(self, archive: Archive) -> None:
-        self._archive = archive
+    def __init__(self) -> None:
         self._turn = asyncio.Lock()
-        self._kept: OrderedDict[tuple[str, str], tuple[float, bytes]] = OrderedDict()
+        self._kept: OrderedDict[Hashable, tuple[float, bytes]] = OrderedDict()
         self._rested_at = 0.0
 
-    async def get(self, run_id: str, choice: Choice) -> bytes:
-        """The answer may be half a second old. Its `stamp` tells the page whether to ask again."""
-        key, asked_at = (run_id, choice.model_dump_json()), monotonic()
+    async def get(self, key: Hashable, make: Callable[[], object]) -> bytes:
+        """The JSON of what `make` gives in another thread, or of a recent answer with the same `key`."""
+        asked_at = monotonic()
         async with self._turn:
             if key not in self._kept or self._kept[key][0] < asked_at - _FRESH_S:
                 await asyncio.sleep(self._rested_at - monotonic())
-                body, cost_s = await asyncio.to_thread(self._timed, run_id, choice)
-                self._rested_at = monotonic() + _REST * cost_s
+                body, cost_s = await asyncio.to_thread(_timed, make)
+                self._rested_at = monotonic() + min(_REST * cost_s, _LONGEST_REST_S)
                 self._kept[key] = monotonic(), body
             self._kept.move_to_end(key)
             while len(self._kept) > _MOST_KEPT:
                 self._kept.popitem(last=False)
             return self._kept[key][1]
 
-    def _timed(self, run_id: str, choice: Choice) -> tuple[bytes, float]:
-        began = thread_time()
-        return self._make(run_id, choice), thread_time() - began
 
-    def _make(self, run_id: str, choice: Choice) -> bytes:
-        archive = self._archive
-        run = archive.run(run_id)
-        kept, trend = archive.view_at(run_id, choice.block), archive.trend(run_id, TREND_POINTS)
-        board, verdict = Board(), None
-        if run.acquisition and trend:
-            verdict = kept[0] if kept and choice.block else trend[-1]
-            scene = Scene(run, run.acquisition, verdict, kept[1] if kept else {}, trend, choice, _DETAIL)
-            board = lay_out(scene)
-        return encode(
-            {
-                **vars(board),
-                "stamp": [run.block, run.view_block, run.state == "ended"],
-                "formats": formats_for(run),
-                "blocks": archive.view_blocks(run_id),
-                "shown": verdict and verdict.model_dump(include={"block", "transients", "sentence"}),
-            }
-        )
+def run_layout(archive: Archive, run_id: str, choices: ViewerChoices) -> dict[str, object]:
+    """All that the page shows of a run, but for its state. The `stamp` tells it whether to ask again."""
+    run = archive.run(run_id)
+    context = _context(archive, run, choices)
+    return {
+        **vars(lay_out(context) if context else Layout()),
+        "goal": goal_text(run.settings),
+        "records": run_records(run),
+        "stamp": [run.block, run.view_block, run.state == "ended"],
+        "formats": [(name, FORMATS[name].title, FORMATS[name].processed) for name in formats_for(run)],
+        "blocks": archive.view_blocks(run_id),
+        "shown": context and context.verdict.model_dump(include={"block", "transients", "sentence"}),
+    }
+
+
+def overlay_layout(archive: Archive, run_ids: Sequence[str], choices: ViewerChoices) -> Layout:
+    """The main plots of these runs, drawn as one. Raises SettingError if they cannot be."""
+    contexts = {run_id: _context(archive, archive.run(run_id), choices) for run_id in run_ids}
+    if empty := [run_id for run_id, context in contexts.items() if not context]:
+        raise SettingError("runs", f"run {empty[0]} has nothing to plot yet")
+    return overlay([context for context in contexts.values() if context])
+
+
+def _context(archive: Archive, run: Run, choices: ViewerChoices) -> PlotContext | None:
+    kept, trend = archive.view_at(run.id, choices.block), archive.trend(run.id, TREND_POINTS)
+    if not (run.acquisition and trend):
+        return None
+    verdict, view = kept or (trend[-1], {})
+    return PlotContext(run, run.acquisition, verdict, view, trend, choices, _RESOLUTION)
+
+
+def _timed(make: Callable[[], object]) -> tuple[bytes, float]:
+    began = thread_time()
+    return encode(make()), thread_time() - began

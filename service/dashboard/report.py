@@ -7,63 +7,80 @@ from string import Template
 
 from spinstop.processing import Verdict
 from spinstop.processing.rule.wording import duration
+from spinstop.processing.spectrum.settings import SpectrumSettings
 from spinstop.service.dashboard.assets import asset_text
-from spinstop.service.dashboard.board import TREND_POINTS, Board, lay_out
-from spinstop.service.dashboard.outcomes import outcome
-from spinstop.service.dashboard.panel import Panel, encode
-from spinstop.service.dashboard.scene import Choice, Detail, Scene
-from spinstop.service.dashboard.tables import Table
 from spinstop.service.exports.source import ExportSource
 from spinstop.service.models import Run
-from spinstop.service.present.words import ratio, sentence_at_end
+from spinstop.service.present import summary
+from spinstop.service.present.context import PlotContext, Resolution, ViewerChoices
+from spinstop.service.present.layout import TREND_POINTS, Layout, lay_out
+from spinstop.service.present.outcomes import Outcome, outcome
+from spinstop.service.present.plots.panel import Panel, encode
+from spinstop.service.present.records import goal_text, moment, run_records
+from spinstop.service.present.summary import Figure, Notice
+from spinstop.service.present.tables import Table
+from spinstop.service.present.words import sentence_at_end
 
-_DETAIL = Detail(curve=1 << 16, contour=512)
-_LONGEST_VALUE = 2000
-_LONGEST_LIST = 12
-# What only some kinds of experiment use, and has a value all the same.
-_USED_BY = {"t1_dead_time_s": ("hypercomplex",), "estimator": ("fid", "cpmg"), "align": ("fid", "cpmg")}
+_RESOLUTION = Resolution(curve=1 << 16, contour=512)
 
 
-def render(source: ExportSource) -> Iterator[bytes]:
+def render(source: ExportSource, spectrum: SpectrumSettings) -> Iterator[bytes]:
+    """The report of a run, with its spectrum processed as `spectrum` says."""
     run = source.run
-    word, tone = outcome(run)
-    origin = "a file, analysed" if run.id == "file" else f"{run.instrument} · started"
-    errors = [(run.error, "bad")] if run.error else []
+    origin = "a file, analysed" if run.id == "file" else f"{run.instrument} · run {run.id} · started"
     yield page(
-        name=run.label or run.settings.sample or run.id,
-        word=word,
-        tone=tone,
-        facts=f"{origin} {run.started_at.astimezone():%Y-%m-%d %H:%M %Z}",
-        sentence=sentence_at_end(run.sentence) or "There is no verdict.",
-        board=_board(source, run),
-        records=_records(run),
-        tiles=_tiles(run),
-        notices=[*errors, *((warning, "warn") for warning in run.warnings)],
+        name=summary.run_name(run),
+        state=outcome(run),
+        facts=f"{origin} {moment(run.started_at)}",
+        sentence=(sentence_at_end(run.sentence) if run.reason else run.sentence) or "There is no verdict.",
+        layout=_layout(source, run, spectrum),
+        records=run_records(run),
+        figures=_figures(run),
+        notices=summary.notices(run),
+        badge=summary.failed_checks(run),
+        goal=goal_text(run.settings),
+        notes=getattr(run, "notes", ""),
     )
 
 
 def page(
     name: str,
-    word: str,
-    tone: str,
+    state: Outcome,
     facts: str,
     sentence: str,
-    board: Board,
+    layout: Layout,
     records: Iterable[Table] = (),
-    tiles: Iterable[tuple[str, str, str]] = (),
-    notices: Iterable[tuple[str, str]] = (),
+    figures: Iterable[Figure] = (),
+    notices: Iterable[Notice] = (),
+    badge: str = "",
+    goal: str = "",
+    notes: str = "",
 ) -> bytes:
-    """Any board as a report. All text is plain. A tile is (name, value, note), and a notice (text, tone)."""
-    texts = {"name": name, "word": word, "tone": tone, "facts": facts, "sentence": sentence}
-    panels = [*board.panels, *board.further_panels]
+    """Any layout as a report. All text is plain.
+
+    Args:
+        name: What is reported on.
+        state: The words that head the report.
+        facts: A line under the name.
+        sentence: The verdict.
+        layout: The plots and tables.
+        records: Tables of settings, which come last.
+        figures: Values that stand before those of the layout.
+        notices: Warnings and failed checks.
+        badge: A few words of warning beside the state.
+        goal: What was asked for.
+        notes: The user's own text.
+    """
+    texts = {"name": name, "facts": facts, "sentence": sentence, "badge": badge, "goal": goal, "notes": notes}
+    panels = [*layout.panels, *layout.further_panels]
     filled = Template(asset_text("report.html")).substitute(
-        {key: escape(text) for key, text in texts.items()},
+        {key: escape(text) for key, text in (texts | state._asdict()).items()},
         style=asset_text("theme.css") + asset_text("results.css"),
-        tiles="".join(_tile(*tile) for tile in (*tiles, *board.answers)),
-        notices="".join(f'<li data-tone="{escape(kind)}">{escape(text)}</li>' for text, kind in notices),
-        panels="".join(map(_panel, board.panels)),
-        tables="".join(map(_table, board.tables)),
-        further_panels="".join(map(_panel, board.further_panels)),
+        tiles="".join(map(_tile, (*figures, *layout.figures))),
+        notices="".join(map(_notice, notices)),
+        panels="".join(map(_panel, layout.panels)),
+        tables="".join(map(_table, layout.tables)),
+        further_panels="".join(map(_panel, layout.further_panels)),
         records="".join(map(_table, records)),
         figures=encode(panels).decode(),
         plotly=asset_text("plotly.min.js") if panels else "",
@@ -72,11 +89,12 @@ def page(
     return filled.encode(errors="replace")
 
 
-def _board(source: ExportSource, run: Run) -> Board:
+def _layout(source: ExportSource, run: Run, spectrum: SpectrumSettings) -> Layout:
     trend = _spread(source.verdicts(), run.block)
     if not (run.acquisition and trend):
-        return Board()
-    return lay_out(Scene(run, run.acquisition, trend[-1], source.view(), trend, Choice(), _DETAIL))
+        return Layout()
+    choices = ViewerChoices(spectrum=spectrum)
+    return lay_out(PlotContext(run, run.acquisition, trend[-1], source.view(), trend, choices, _RESOLUTION))
 
 
 def _spread(verdicts: Iterable[Verdict], last: int) -> list[Verdict]:
@@ -84,46 +102,24 @@ def _spread(verdicts: Iterable[Verdict], last: int) -> list[Verdict]:
     return [verdict for verdict in verdicts if (last - verdict.block) % step == 0]
 
 
-def _tiles(run: Run) -> Iterator[tuple[str, str, str]]:
-    yield "Transients", f"{run.transients:,}", f"in {duration(run.elapsed_s)}" if run.elapsed_s else ""
-    if run.goal_met_at and run.goal_met_at != run.transients:
-        yield "Goal met at", f"{run.goal_met_at:,}", "transients"
-    if run.time_saved_s:
-        yield "Time saved", duration(run.time_saved_s), "against the full run"
-    if run.snr:
-        yield "Signal to noise", ratio(run.snr), "before denoising"
-
-
-def _records(run: Run) -> Iterator[Table]:
-    """The facts and settings of the run, under the names that the API uses."""
-    facts = run.model_dump(
-        mode="json", include={"id", "version", "started_at", "ended_at", "reason", "set_aside"}
+def _figures(run: Run) -> Iterator[Figure]:
+    yield Figure(
+        "Transients", f"{run.transients:,}", f"in {duration(run.elapsed_s)}" if run.elapsed_s else ""
     )
-    acquisition = run.acquisition.model_dump(mode="json") if run.acquisition else {}
-    kind = acquisition.get("kind")
-    if run.id == "file":
-        facts = {name: value for name, value in facts.items() if name not in ("id", "started_at", "ended_at")}
-        if acquisition.get("spectrometer_mhz") == 1:
-            del acquisition["spectrometer_mhz"]  # It stands in where a file gives none.
-    for title, record in (("Run", facts | acquisition), ("Settings", run.settings.model_dump(mode="json"))):
-        rows = [
-            [name, _value(value)]
-            for name, value in record.items()
-            if value not in (None, "", [], {}) and kind in _USED_BY.get(name, (kind,))
-        ]
-        yield Table(title, ["Name", "Value"], rows)
+    if run.goal_met_at and run.goal_met_at != run.transients:
+        yield Figure("Goal met at", f"{run.goal_met_at:,}", "transients")
+    if run.time_saved_s:
+        yield Figure("Time saved", duration(run.time_saved_s), "against the full run")
 
 
-def _value(value: object) -> str:
-    if isinstance(value, list) and len(value) > _LONGEST_LIST and isinstance(value[0], float):
-        return f"{len(value):,} values, from {value[0]:.6g} to {value[-1]:.6g}"
-    text = f"{value:.10g}" if isinstance(value, float) else str(value)
-    return text if len(text) <= _LONGEST_VALUE else f"{text[:_LONGEST_VALUE]}…"
-
-
-def _tile(name: str, value: str, note: str) -> str:
-    name, value, note = map(escape, (name, value, note))
+def _tile(figure: Figure) -> str:
+    name, value, note = map(escape, figure)
     return f'<div><dt>{name}</dt><dd class="value">{value}</dd><dd class="note">{note}</dd></div>'
+
+
+def _notice(notice: Notice) -> str:
+    heading = f"<strong>{escape(notice.heading)}: </strong>" if notice.heading else ""
+    return f'<li data-tone="{notice.tone}">{heading}{escape(notice.text)}</li>'
 
 
 def _panel(panel: Panel) -> str:
@@ -135,7 +131,9 @@ def _panel(panel: Panel) -> str:
 
 def _table(table: Table) -> str:
     def row(tag: str, cells: list[str]) -> str:
-        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>\n"
+        sides = [' class="text"' * (place in table.text_columns) for place in range(len(cells))]
+        pairs = zip(sides, cells, strict=True)
+        return "<tr>" + "".join(f"<{tag}{side}>{escape(cell)}</{tag}>" for side, cell in pairs) + "</tr>\n"
 
     head, body = row("th", table.columns), "".join(row("td", cells) for cells in table.rows)
     grid = f'<div class="table"><table><thead>{head}</thead><tbody>{body}</tbody></table></div>'

@@ -1,19 +1,21 @@
 """The page, its files, and the routes that feed it. They are the page's own, and no part of the API."""
 
+from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Annotated
 
-from fastapi import APIRouter, Header, HTTPException, Response
+from fastapi import APIRouter, Header, HTTPException, Query, Response
 from fastapi.responses import FileResponse
-from pydantic import ValidationError
 
-from spinstop.processing.types import SettingError
+from spinstop.service.api.queries import from_json
 from spinstop.service.controller.states import RESUMABLE
 from spinstop.service.dashboard.archive import Archive
 from spinstop.service.dashboard.assets import MEDIA_TYPES, assets
-from spinstop.service.dashboard.fields import form_fields
-from spinstop.service.dashboard.live import Boards
-from spinstop.service.dashboard.outcomes import OUTCOMES
-from spinstop.service.dashboard.scene import Choice
+from spinstop.service.dashboard.form import file_fields, form_fields
+from spinstop.service.dashboard.live import SharedAnswers, overlay_layout, run_layout
+from spinstop.service.present.context import ViewerChoices
+from spinstop.service.present.outcomes import OUTCOMES
+from spinstop.service.present.overlay import MOST_RUNS
 
 # The browser then refuses any other host and any inline script. plotly.js writes styles, and saves
 # pictures through blob addresses. Browser automation waits by evaluating strings.
@@ -27,7 +29,14 @@ _Tag = Annotated[str, Header(alias="If-None-Match")]
 
 def create_router(archive: Archive) -> APIRouter:
     router = APIRouter(include_in_schema=False)
-    boards = Boards(archive)
+    # Linear prediction can take seconds, so it has a queue of its own and holds up no other viewer.
+    answers = {False: SharedAnswers(), True: SharedAnswers()}
+
+    async def shared(subject: Hashable, choice: str, make: Callable[[ViewerChoices], object]) -> Response:
+        choices = from_json(ViewerChoices, "choice", choice)
+        key = subject, choices.model_dump_json()
+        body = await answers[choices.spectrum.uses_prediction].get(key, partial(make, choices))
+        return Response(body, media_type="application/json")
 
     @router.get("/")
     def page(known: _Tag = "") -> Response:
@@ -44,14 +53,21 @@ def create_router(archive: Archive) -> APIRouter:
 
     @router.get("/dashboard/setup")
     def setup() -> dict[str, object]:
-        return {"fields": form_fields(), "outcomes": OUTCOMES, "resumable": RESUMABLE}
+        return {
+            "fields": form_fields(),
+            "file_fields": file_fields(),
+            "outcomes": OUTCOMES,
+            "resumable": RESUMABLE,
+        }
 
     @router.get("/dashboard/runs/{run_id}")
-    async def board(run_id: str, choice: str = "{}") -> Response:
-        try:
-            chosen = Choice.model_validate_json(choice)
-        except ValidationError as error:
-            raise SettingError("choice", error.errors()[0]["msg"]) from None
-        return Response(await boards.get(run_id, chosen), media_type="application/json")
+    async def layout(run_id: str, choice: str = "{}") -> Response:
+        return await shared(run_id, choice, partial(run_layout, archive, run_id))
+
+    @router.get("/dashboard/overlay")
+    async def overlay(
+        run: Annotated[list[str], Query(min_length=1, max_length=MOST_RUNS)], choice: str = "{}"
+    ) -> Response:
+        return await shared(tuple(run), choice, partial(overlay_layout, archive, run))
 
     return router

@@ -7,6 +7,7 @@ import numpy as np
 from nmrglue.fileio import fileiobase, pipe
 
 from spinstop.processing import Acquisition
+from spinstop.processing.kinds import KINDS
 from spinstop.processing.types import ComplexArray
 from spinstop.service.exports.source import ExportSource, acquisition_of, plain_average
 
@@ -30,7 +31,7 @@ def _encode(average: ComplexArray, source: ExportSource) -> Iterator[bytes]:
 
 
 def _axes(acquisition: Acquisition, shape: tuple[int, ...]) -> dict[Any, Any]:
-    """nmrglue's description of the axes. Echoes and angles are the rows of a pseudo-2D file."""
+    """nmrglue's description of the axes. Echoes, delays and angles are the rows of a pseudo-2D file."""
     mhz = acquisition.spectrometer_mhz
     direct = {
         "size": shape[1],
@@ -38,11 +39,14 @@ def _axes(acquisition: Acquisition, shape: tuple[int, ...]) -> dict[Any, Any]:
         "obs": mhz,
         "car": acquisition.carrier_ppm * mhz,
     }
-    axes = fileiobase.create_blank_udic(1 if acquisition.kind == "fid" else 2)
+    has_rows, presentation = len(acquisition.shape) > 1, KINDS[acquisition.kind].presentation
+    axes = fileiobase.create_blank_udic(1 + has_rows)
     axes[axes["ndim"] - 1].update(direct, label="X")
-    if acquisition.kind != "fid":
-        states = acquisition.kind == "hypercomplex"
-        step_s = (acquisition.t1_dwell_s if states else acquisition.echo_spacing_s) or 1.0
+    if has_rows:
+        states, step_s = (
+            presentation.quadrature_rows,
+            getattr(acquisition, presentation.row_step, None) or 1.0,
+        )
         axes[0].update(direct, size=shape[0], sw=1 / step_s, label="Y", complex=states)
         axes[0].update({"encoding": "states"} if states else {"encoding": "magnitude", "car": 0.0})
     return axes

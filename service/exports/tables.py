@@ -9,47 +9,56 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic import BaseModel
+from pydantic.alias_generators import to_snake
 
-from spinstop.processing import Acquisition, Line
-from spinstop.processing.types import View
+from spinstop.processing import Acquisition, Line, Verdict
+from spinstop.processing.kinds import KINDS
+from spinstop.processing.rule.presentation import Answer, CurvePlot
+from spinstop.processing.spectrum.settings import SpectrumSettings
+from spinstop.processing.spectrum.transform import Spectrum
+from spinstop.processing.types import SettingError, View
 from spinstop.service.exports.source import ExportSource, acquisition_of
 from spinstop.service.models import Run
+from spinstop.service.present.processed import integral_factor, processed_spectrum, units_for
+from spinstop.service.present.units import Units
 
 _ROWS_AT_ONCE = 4096
-_RUN_FIELDS = ("id", "label", "reason", "transients", "snr", "exchange_rate_per_s", "exchange_rate_per_s_se")
-# Each list in a result, and what one of its rows is called.
-_ITEMS = {
-    "lines": "line",
-    "compounds": "compound",
-    "detection_limits": "detection_limit",
-    "decays": "decay",
-    "peaks": "peak",
-    "sites": "site",
-}
+_RUN_FIELDS = ("id", "label", "reason", "transients", "snr")
 # Where a spreadsheet might begin a cell: some split at semicolons or tabs, whatever the quotes say.
 _FORMULA = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@＝＋－＠])|^(?=[\t\r])")
 
 
 def write_results(source: ExportSource) -> Iterator[bytes]:
-    """A row for each line, compound or peak, which repeats the run's own figures. With none, one row."""
+    """A row for each line, compound or peak, which repeats the run's own figures. With none, it has one row.
+
+    The columns have the names and the full precision of the JSON fields.
+    """
     run = source.run
+    described = KINDS[run.acquisition.kind].presentation.answers if run.acquisition else ()
+    known = [each.field for each in described if isinstance(each, Answer) and each(run)]
     about = {name: getattr(run, name) for name in _RUN_FIELDS}
-    if run.exchange_rate_per_s is None:
-        del about["exchange_rate_per_s"], about["exchange_rate_per_s_se"]
-    items = list(_items(run)) or [dict.fromkeys(("item", *Line.model_fields))]
-    names = list(dict.fromkeys(chain(about, *items)))
-    rows = ([_cell({**about, **item}.get(name)) for name in names] for item in items)
-    return _encode(names, rows)
+    about |= {name: getattr(run, name, None) for field in known for name in (field, f"{field}_se")}
+    lists = (getattr(run, name) for name in dict.fromkeys(("lines", *Verdict.model_fields)))
+    records = [each for value in lists if isinstance(value, tuple) for each in value]
+    items = [_item(each) for each in records if isinstance(each, BaseModel)]
+    items = items or [dict.fromkeys(("item", *Line.model_fields))]
+    doubts = {
+        "finding": run.finding,
+        "failed_checks": " ".join(run.failed_checks),
+        "warnings": " ".join(run.warnings),
+    }
+    names = list(dict.fromkeys(chain(about, *items, doubts)))
+    return _encode(names, ([_cell((about | item | doubts).get(name)) for name in names] for item in items))
 
 
-def _items(run: Run) -> Iterator[dict[str, Any]]:
-    for field, noun in _ITEMS.items():
-        for record in getattr(run, field):
-            item = {"item": noun}
-            for name, value in record:
-                many = isinstance(value, tuple)
-                item |= {f"{name}_{n}": each for n, each in enumerate(value, 1)} if many else {name: value}
-            yield item
+def _item(record: BaseModel) -> dict[str, Any]:
+    """A record's fields, after the name of its class: "line" or "detection_limit"."""
+    item: dict[str, Any] = {"item": to_snake(type(record).__name__)}
+    for name, value in record:
+        many = isinstance(value, tuple)
+        item |= {f"{name}_{n}": each for n, each in enumerate(value, 1)} if many else {name: value}
+    return item
 
 
 def _cell(value: object) -> object:
@@ -57,21 +66,62 @@ def _cell(value: object) -> object:
     return _FORMULA.sub(r"\g<0>'", value.replace("\0", "")) if isinstance(value, str) else value
 
 
+def write_phased(source: ExportSource, settings: SpectrumSettings) -> Iterator[bytes]:
+    """The spectrum as the page draws it, with a row for each point."""
+    spectrum, units = _processed(source, settings)
+    hz = spectrum.frequency_hz
+    columns = {
+        "frequency_hz": hz,
+        "ppm": units.ppm.of(hz),
+        "real": spectrum.phased.real,
+        "imag": spectrum.phased.imag,
+    }
+    columns |= {settings.mode: spectrum.curve, "noise": spectrum.noise}
+    return _encode_columns(
+        columns if spectrum.denoised is None else columns | {"denoised": spectrum.denoised}
+    )
+
+
+def write_integrals(source: ExportSource, settings: SpectrumSettings) -> Iterator[bytes]:
+    """A row for each integrated region, from left to right."""
+    spectrum, units = _processed(source, settings)
+    factor = integral_factor(spectrum, settings)
+    names = ["from_ppm", "to_ppm", "from_hz", "to_hz", "relative", "relative_se", "amplitude", "amplitude_se"]
+    rows = (
+        [units.ppm.of(high), units.ppm.of(low), high, low, factor * value, factor * error, value, error]
+        for (low, high), value, error in spectrum.integrals
+    )
+    return _encode(names, rows)
+
+
+def _processed(source: ExportSource, settings: SpectrumSettings) -> tuple[Spectrum, Units]:
+    run, acquisition = source.run, acquisition_of(source)
+    if not (spectrum := processed_spectrum(run, acquisition, source.view(), settings)):
+        raise SettingError("format", "no scan of this run could be used, so it has no spectrum")
+    return spectrum, units_for(run, acquisition, run.settings, settings)
+
+
 def write_spectrum(source: ExportSource) -> Iterator[bytes]:
-    """The spectra behind the latest verdict, unphased, a row for each point."""
-    columns = _spectrum_columns(source.view(), acquisition_of(source))
-    table = np.column_stack(list(columns.values()))
-    return _encode(list(columns), (row.tolist() for row in table))
+    """The spectra behind the latest verdict, unphased, with a row for each point."""
+    return _encode_columns(_spectrum_columns(source.view(), source.run, acquisition_of(source)))
 
 
-def _spectrum_columns(view: View, acquisition: Acquisition) -> dict[str, NDArray[Any]]:
+def _encode_columns(columns: dict[str, NDArray[Any]]) -> Iterator[bytes]:
+    return _encode(list(columns), (row.tolist() for row in np.column_stack(list(columns.values()))))
+
+
+def _spectrum_columns(view: View, run: Run, acquisition: Acquisition) -> dict[str, NDArray[Any]]:
+    plots = KINDS[acquisition.kind].presentation.plots_for(run)
     if "f1_hz" in view:
         f1_hz, f2_hz = np.meshgrid(view["f1_hz"], view["f2_hz"], indexing="ij")
         planes = {"f1_hz": f1_hz, "f2_hz": f2_hz, "spectrum": view["spectrum"], "plain": view["plain"]}
         return {name: plane.ravel() for name, plane in planes.items()}
+    if "frequency_hz" not in view and isinstance(main := plots[0], CurvePlot) and main.x in view:
+        keys = (main.x, main.points, main.errors, "" if main.fit_x else main.fit)
+        return {key: view[key] for key in keys if key in view}
     axis_hz = view.get("frequency_hz", np.empty(0))
     columns = {"frequency_hz": axis_hz}
-    if acquisition.kind == "fid":
+    if "spectrum" in plots:
         columns["ppm"] = acquisition.carrier_ppm + axis_hz / acquisition.spectrometer_mhz
     for name in ("average", "denoised", "fit", "notched", "notched_fit"):
         if name in view:

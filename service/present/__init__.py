@@ -1,1 +1,4 @@
-"""One description of each result's tables, plots and words, for the page, report, terminal and CSV."""
+"""One description of a result's words, tables and plots, for the page, the report, the terminal and CSV.
+
+It follows the `Presentation` that each kind of experiment registers, and knows no kind by name.
+"""

@@ -1,11 +1,8 @@
-"""Numbers as people write them, for the terminal and the report."""
+"""Numbers as people write them."""
 
 import math
 
-from spinstop.processing import Acquisition
-
-_HIGH_FIELD_MHZ = 20
-_WIDEST_PPM = 2000
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def with_error(value: float | None, error: float | None) -> str:
@@ -27,27 +24,30 @@ def _rounded(value: float, error: float) -> str:
 
 
 def counted(number: int, noun: str) -> str:
+    """A number with its noun: "0 transients", "1 transient"."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def figures(value: float, count: int) -> str:
-    """To so many significant figures, and with no exponent even at the megahertz of ESR."""
+    """The value to `count` significant figures, with no exponent even at the megahertz of ESR."""
     return f"{float(f'{value:.{count}g}'):z,.15g}"
 
 
 def ratio(value: float) -> str:
+    """A signal-to-noise ratio, with one decimal under 100."""
     return f"{value:,.{int(value < 100)}f}"
 
 
-def reads_in_ppm(acquisition: Acquisition) -> bool:
-    """Not at low field with no reference, and not for ESR."""
-    referenced = bool(acquisition.carrier_ppm) or acquisition.spectrometer_mhz >= _HIGH_FIELD_MHZ
-    return referenced and 1 / acquisition.dwell_s / acquisition.spectrometer_mhz < _WIDEST_PPM
+def with_power_of_ten(number: str) -> str:
+    """Writes "(4.59 ± 0.03)e6" with a raised exponent, which a terminal may lack."""
+    mantissa, _, exponent = number.partition("e")
+    return f"{mantissa} × 10{str(int(exponent)).translate(_RAISED)}" if exponent else number
 
 
-def hiding(amplitude: float, width_hz: float | None) -> str:
-    width = f" {figures(width_hz, 3)} Hz wide" if width_hz else ""
-    return f"A line{width} could still be hiding below an amplitude of {figures(amplitude, 3)}."
+def time_unit(longest_s: float) -> tuple[str, float]:
+    """The name of the unit that suits an axis of this length, and its size in seconds."""
+    units = (("s", 1.0), ("ms", 1e-3), ("µs", 1e-6))
+    return next((unit for unit in units if longest_s >= 2 * unit[1]), ("ns", 1e-9))
 
 
 def sentence_at_end(sentence: str) -> str:

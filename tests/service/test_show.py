@@ -13,11 +13,22 @@ from spinstop.service.models import Result
 from spinstop.service.present.words import with_error
 
 LINE = {"frequency_hz": 1234.5678, "frequency_hz_se": 0.012, "width_hz": 2, "amplitude": 3, "phase_deg": 4}
+LAYOUTS = {
+    "fid": {"shape": (64,)},
+    "cpmg": {"shape": (8, 1), "echo_spacing_s": 0.1, "first_echo_s": 0.1},
+    "hypercomplex": {"shape": (8, 2, 64), "t1_dwell_s": 1e-3},
+    "vacsy": {"shape": (2, 64), "angles_deg": (40, 60)},
+}
 
 
-def shown(title=None, width=200, **fields):
+def acquisition(kind):
+    return Acquisition(kind=kind, dwell_s=1e-3, spectrometer_mhz=2, **LAYOUTS[kind])
+
+
+def shown(kind="fid", width=200, **fields):
     file = io.StringIO()
-    print_result(Result(**fields), title, Console(file=file, width=width, markup=False, soft_wrap=True))
+    console = Console(file=file, width=width, markup=False, soft_wrap=True)
+    print_result(Result(block=1, **fields), None, console, acquisition(kind))
     return file.getvalue()
 
 
@@ -57,7 +68,7 @@ def test_every_part_of_a_result_is_shown():
     }
     site = {"isotropic_hz": 5, "principal_hz": (-100, 5, 110), "width_hz": 9, "asymmetry": 1}
     ethanol = {"name": "ethanol", "mole_fraction": 0.17, "mole_fraction_se": 0.003}
-    text = shown(
+    fields = dict(  # noqa: C408
         reason="max_transients",
         transients=1024,
         lines=[LINE | {"unresolved": True}],
@@ -70,15 +81,17 @@ def test_every_part_of_a_result_is_shown():
         sentence="Go on: no line yet.",
         set_aside=1,
         rejected=2,
-        warnings=["The receiver clips."],
+        failed_checks=["clipping"],
+        warnings=["The receiver clips.", "It is crowded."],
     )
+    text = "".join(shown(kind, **fields) for kind in LAYOUTS)
     for part in (
         *("Limit reached: 1,024", "1234.568 ± 0.012", "unresolved", "17.00 ± 0.30", "40.10 ± 0.60"),
         *(
-            "2-propanol 0.4 %",
-            "20 largest of 25",
-            "-33,397,400 ",
-            "-100; 5; 110",
+            "< 0.4",
+            "Peaks (25)",
+            "-33397412 ",
+            "-100 ",
             "105.0 ± 2.0",
             "(4.590 ± 0.031)e6 /s",
         ),
@@ -86,26 +99,30 @@ def test_every_part_of_a_result_is_shown():
             "Goal not met: no line yet.",
             "1 transient set aside",
             "2 spoiled scans",
-            "Warning: The receiver clips.",
+            "; 1 failed check",
+            "Failed check: The receiver clips.",
+            "Warning: It is crowded.",
         ),
     ):
         assert part in text
-    assert text.count("7.00 ± 0.10") == 20
+    assert text.count("7.00 ± 0.10") == 25
     assert "hiding below an amplitude of 0.0421" in shown(hidden_amplitude=0.0421)
 
 
 def test_peaks_are_in_ppm_at_high_field(capsys):
     peak = {"f1_hz": -400, "f2_hz": 1000, "width1_hz": 1, "width2_hz": 2, "volume": 7}
-    acquisition = Acquisition(shape=(64,), dwell_s=1e-4, spectrometer_mhz=400, carrier_ppm=5)
-    print_result(Result(peaks=[peak]), acquisition=acquisition)
-    assert re.search(r"F1 \(ppm\) +F2 \(ppm\).* 4\.000 +7\.500 ", capsys.readouterr().out, re.S)
+    facts = {"dwell_s": 1e-4, "spectrometer_mhz": 400, "carrier_ppm": 5}
+    print_result(
+        Result(block=1, peaks=[peak]), acquisition=acquisition("hypercomplex").model_copy(update=facts)
+    )
+    assert re.search(r"F1 \(ppm\) +F2 \(ppm\).* 4\.00 +7\.50 ", capsys.readouterr().out, re.S)
 
 
 def test_only_a_j_spectrum_is_folded():
     pair = [LINE, LINE | {"frequency_hz": -LINE["frequency_hz"]}]
     decay = {"amplitude": 1, "amplitude_se": 0.1, "t2_s": 2, "t2_s_se": 0.1}
     assert "-1234.568" in shown(lines=pair)
-    assert shown(lines=pair, decays=[decay]).count("1234.568") == 1
+    assert shown("cpmg", lines=pair, decays=[decay]).count("1234.568") == 1
 
 
 def test_a_narrow_terminal_cuts_no_figure_short():
@@ -115,8 +132,13 @@ def test_a_narrow_terminal_cuts_no_figure_short():
 def test_users_text_stays_text(capsys):
     label = "[bold]5 %[/red] :smile: \x1b[2J\x9b\u202e"
     compound = {"name": label, "mole_fraction": 0.1, "mole_fraction_se": 0.01}
-    print_result(Result(sentence=label, warnings=[label], compounds=[compound]), label)
-    assert capsys.readouterr().out.count(r"[bold]5 %[/red] :smile: \x1b[2J\x9b\u202e") == 4
+    print_result(
+        Result(block=1, sentence=label, warnings=[label], compounds=[compound]),
+        label,
+        None,
+        acquisition("cpmg"),
+    )
+    assert capsys.readouterr().out.count(r"[bold]5 %[/red] :smile: \x1b[2J\x9b\u202e") == 5
 
 
 def test_plain_keeps_letters_and_gives_one_line():

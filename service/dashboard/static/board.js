@@ -6,10 +6,6 @@ import { PanelCard } from "./panel.js";
 import { count } from "./words.js";
 
 const SHORTEST_PAUSE_MS = 400;
-const FORMAT_NAMES = {
-  html: "HTML report", npz: "Transients (npz)", json: "JSON", csv: "Results CSV", spectrum: "Spectrum CSV",
-  prospa: "Prospa", nmrpipe: "NMRPipe", "nmrpipe-aligned": "NMRPipe, aligned",
-};
 
 const stampOf = (run) => [run.block, run.view_block, run.state === "ended"];
 
@@ -88,7 +84,7 @@ export class Board {
     this.#fetched = stampOf(run).every((part, index) => board.stamp[index] >= part) ? wanted : null;
     this.#board = board;
     setText(byId("board-error"), "");
-    this.onAnswers(board.answers);
+    this.onAnswers(board.figures);
     this.#showTimeline(board);
     patch(byId("tables"), board.tables.map((table) => this.#table(table)));
     patch(byId("exports"), board.formats.map((format) => download(run, format)));
@@ -116,7 +112,7 @@ export class Board {
 
   #addCard(panel) {
     const card = new PanelCard(panel, this.form, {
-      onSwitch: (name, value) => this.#choose({ [name]: value }),
+      onSwitch: (name, value) => this.#choose(name === "spectrum.mode" ? { spectrum: { mode: value } } : { [name]: value }),
       onZoom: (zoom) => this.#choose({ zoom: { ...this.#choice.zoom, [panel.id]: zoom } }),
     });
     this.#cards.set(panel.id, card);
@@ -150,7 +146,7 @@ export class Board {
   }
 }
 
-function download(run, format) {
+function download(run, [format, title]) {
   const href = `${runPath(run.id)}/export?${new URLSearchParams({ format })}`;
-  return element("a", { class: "button", href, download: "" }, FORMAT_NAMES[format] ?? format);
+  return element("a", { class: "button", href, download: "" }, title);
 }

@@ -119,7 +119,8 @@ class Numeric extends Control {
 class Select extends Control {
   constructor(field) {
     super(field);
-    this.layInput(element("select", this.described, ...options(field.options)));
+    this.layInput(element("select", this.described, ...options([...(field.schema.default == null && field.choices.length ? [["", field.blank || "Automatic"]] : []), ...field.choices])));
+    this.set(field.schema.default);
   }
 
   /** Keeps the present choice if it is still on offer. */
@@ -180,7 +181,7 @@ class Choices extends Control {
   }
 
   set(chosen) {
-    const names = new Set([...this.field.options.map(([name]) => name), ...chosen]);
+    const names = new Set([...this.field.choices.map(([name]) => name), ...chosen]);
     this.boxes.replaceChildren(...[...names].map((value) =>
       element("label", { class: "check" }, element("input", { type: "checkbox", value, checked: chosen.includes(value) ? "" : null }), value)));
   }
@@ -287,7 +288,7 @@ class Bands extends Control {
 
 const CONTROLS = {
   text: Text, number: Numeric, select: Select, sample: Sample, check: Check,
-  choices: Choices, json: Json, parameters: Parameters, bands: Bands,
+  choices: Choices, json: Json, parameters: Parameters, bands: Bands, run: Text,
 };
 
 export const makeControl = (field) => new CONTROLS[field.control](field);

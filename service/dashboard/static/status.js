@@ -49,7 +49,6 @@ function tiles(run) {
     ["Transients", count(run.transients), run.behind || (run.state === "ended" && run.transients - run.analysed > run.settings.block_size) ? `${count(run.analysed)} analysed` : time],
     forecastTile(run),
     savedTile(run),
-    ["Signal to noise", run.block && run.snr ? (run.snr < 100 ? run.snr.toFixed(1) : count(Math.round(run.snr))) : "–", "before denoising"],
   ];
 }
 

@@ -15,13 +15,16 @@ from hypothesis import strategies as st
 
 from spinstop.processing import Acquisition, Line, Verdict
 from spinstop.processing.cpmg.models import Compound, Decay, DetectionLimit
-from spinstop.service.dashboard.board import TREND_POINTS, lay_out
-from spinstop.service.dashboard.fields import form_fields
-from spinstop.service.dashboard.outcomes import OUTCOMES
-from spinstop.service.dashboard.panel import encode, extremes
+from spinstop.processing.spectrum.settings import SpectrumSettings
+from spinstop.service.dashboard.form import form_fields
 from spinstop.service.dashboard.report import render
-from spinstop.service.dashboard.scene import Choice, Detail, Scene
 from spinstop.service.models import Reason, Run, RunRequest, State
+from spinstop.service.present.context import PlotContext, Resolution, ViewerChoices
+from spinstop.service.present.layout import TREND_POINTS, lay_out
+from spinstop.service.present.outcomes import OUTCOMES, outcome
+from spinstop.service.present.plots.panel import encode, extremes
+from spinstop.service.present.summary import summary
+from spinstop.simulator.fid import synthesise
 
 MARKUP = "<b>5 %</b> $name </script><!--"
 FID = Acquisition(shape=(4096,), dwell_s=1e-3, spectrometer_mhz=100, carrier_ppm=50, dead_time_s=1e-3)
@@ -47,15 +50,45 @@ def make_run(acquisition, verdict=None, error=None, **settings):
     )
 
 
-def board_of(acquisition, view, trend=None, choice=None, **settings):
+def layout_of(acquisition, view, trend=None, choice=None, **settings):
     trend = trend or [Verdict(block=1, transients=8)]
     run = make_run(acquisition, **settings)
-    return lay_out(Scene(run, acquisition, trend[-1], view, trend, Choice(**choice or {}), Detail(1000, 256)))
+    return lay_out(
+        PlotContext(
+            run, acquisition, trend[-1], view, trend, ViewerChoices(**choice or {}), Resolution(1000, 256)
+        )
+    )
 
 
-def trace(board, panel_id, name):
-    [panel] = [each for each in (*board.panels, *board.further_panels) if each.id == panel_id]
-    return next(each for each in panel.data if each.get("name") == name)
+def panel(layout, panel_id):
+    [found] = [each for each in (*layout.panels, *layout.further_panels) if each.id == panel_id]
+    return found
+
+
+def trace(layout, panel_id, name):
+    return next(each for each in panel(layout, panel_id).data if each.get("name") == name)
+
+
+def fid_result(sizes, **flags):
+    """The view and the verdicts of lines 2 Hz wide, with these amplitudes at the pulse and a phase of 0.7."""
+    values = {f: size * np.exp(0.7j + 2j * np.pi * f * FID.dead_time_s) for f, size in sizes.items()}
+    errors = {"amplitude_se": 0.01, "frequency_hz_se": 0.1}
+    lines = [
+        Line(
+            frequency_hz=f,
+            ppm=FID.ppm(f),
+            width_hz=2,
+            amplitude=abs(z),
+            phase_deg=np.angle(z, deg=True),
+            **errors,
+            **flags,
+        )
+        for f, z in values.items()
+    ]
+    fid = synthesise(lines, FID)
+    return {"fid": fid, "denoised_fid": fid, "noise": np.full(4096, 0.1)}, [
+        Verdict(block=1, transients=8, lines=lines, snr=9)
+    ]
 
 
 class Document(HTMLParser):
@@ -63,7 +96,7 @@ class Document(HTMLParser):
         super().__init__()
         self.tags, self.text, self.scripts = [], "", []
         source = SimpleNamespace(run=run, verdicts=lambda: iter(verdicts), view=lambda: view or {})
-        self.feed(b"".join(render(source)).decode())
+        self.feed(b"".join(render(source, SpectrumSettings())).decode())
 
     def handle_starttag(self, tag, attributes):
         self.tags.append((tag, dict(attributes)))
@@ -85,38 +118,87 @@ def test_thinning_keeps_the_ends_and_the_extremes(points, most, seed):
 
 
 def test_a_tall_remnant_of_the_solvent_does_not_turn_the_spectrum_over():
-    hz = np.fft.fftshift(np.fft.fftfreq(4096, 1e-3))
     sizes = {0: -3.0, -250: 2.0, 125: 2.0, 250: 2.0}
-    values = {f: size * np.exp(0.7j + 2j * np.pi * f * FID.dead_time_s) for f, size in sizes.items()}
-    spectrum = sum(value / (1 + 1j * (hz - f)) for f, value in values.items())
-    lines = [
-        Line(frequency_hz=f, width_hz=2, amplitude=abs(z), amplitude_se=0.1, phase_deg=np.angle(z, deg=True))
-        for f, z in values.items()
-    ]
-    view = {"frequency_hz": hz, "average": spectrum, "denoised": spectrum, "noise": np.ones(4096)}
-    board = board_of(FID, view, [Verdict(block=1, transients=8, lines=lines)], {"unit": "hz"})
-    shown = trace(board, "spectrum", "Denoised")
-    assert np.interp(list(sizes), shown["x"], shown["y"]) == pytest.approx(list(sizes.values()), abs=0.05)
+    shown = trace(layout_of(FID, *fid_result(sizes), {"unit": "hz"}), "spectrum", "Denoised")
+    heights = np.interp(list(sizes), shown["x"], shown["y"]) * 2 * np.pi * FID.dwell_s
+    assert heights == pytest.approx(list(sizes.values()), abs=0.05)
 
 
 def test_lines_are_shown_in_absorption_despite_the_dead_time():
-    hz = np.fft.fftshift(np.fft.fftfreq(4096, 1e-3))
-    lines = {-250: 2.0, 125: 1.0}
-    phases = {centre: 0.7 + 2 * np.pi * centre * FID.dead_time_s for centre in lines}
-    spectrum = sum(size * np.exp(1j * phases[f]) / (1 + 1j * (hz - f)) for f, size in lines.items())
-    view = {
-        "frequency_hz": hz,
-        "average": spectrum,
-        "denoised": spectrum,
-        "noise": np.ones(4096),
-        "phase_deg": np.degrees([phases[-250]]),
-    }
-    for centre, size in lines.items():
+    sizes = {-250: 2.0, 125: 1.0}
+    for centre, size in sizes.items():
         zoom = {"zoom": {"spectrum": {"x": (centre - 5, centre + 5)}}}
-        shown = trace(board_of(FID, view, choice=zoom), "spectrum", "Average")
+        shown = trace(layout_of(FID, *fid_result(sizes), zoom), "spectrum", "Average")
         offset_hz = (shown["x"] - 50) * 100 - centre
         assert len(offset_hz) > 40
-        assert shown["y"] == pytest.approx(size / (1 + offset_hz**2), abs=0.02)
+        assert shown["y"] * 2 * np.pi * FID.dwell_s == pytest.approx(size / (1 + offset_hz**2), abs=0.02)
+
+
+def test_referencing_moves_the_axis_the_labels_and_the_tables_together():
+    choice = {"spectrum": {"reference_ppm": (47.45, 40), "integral_scale": (2, 3)}}
+    layout = layout_of(FID, *fid_result({-250: 3.0, 125: 1.0}), choice)
+    shown, (lines, integrals) = trace(layout, "spectrum", "Average"), layout.tables
+    assert shown["x"][shown["y"].argmax()] == pytest.approx(40, abs=0.002)
+    assert trace(layout, "spectrum", "Labels")["text"] == ["40.000", "43.750"]
+    assert [row[1] for row in lines.rows] == ["43.7500 ± 0.0010", "40.0000 ± 0.0010"]
+    assert [float(row[3].split()[0]) for row in integrals.rows] == pytest.approx([1, 3], rel=0.01)
+    assert "-7.5000 ppm" in panel(layout, "spectrum").note
+
+
+def test_the_absence_plot_draws_what_the_goal_tests():
+    trend = [
+        Verdict(block=n, transients=8 * n, hidden_amplitude=1 / n, noisiest_hidden_amplitude=4 / n)
+        for n in (1, 2)
+    ]
+    layout = layout_of(FID, {}, trend, absent_amplitude=1.0)
+    assert trace(layout, "hidden", "What could be hiding")["y"] == [4, 2]
+
+
+def test_noise_has_no_open_gap_and_no_signal_to_noise_ratio():
+    gaps = {
+        "window_hz": np.array([[-500, 0], [0, 500]]),
+        "singular_values": np.array([[30.0, 10, 9], [25, 10, 9]]),
+        "gap_threshold": np.array([20, 20]),
+        "gap_rank": np.array([1, 1]),
+    }
+    noise = layout_of(FID, gaps, [Verdict(block=1, transients=8, snr=4.2)])
+    assert panel(noise, "singular").note.startswith("No signal is certain")
+    assert noise.figures[0].value == "–"
+    line = layout_of(FID, gaps, fid_result({125: 1.0})[1])
+    assert panel(line, "singular").note == "The gap is open at rank 1, in the window from 55.00 to 50.00 ppm."
+    assert line.figures[0].value == "9.0"
+
+
+def test_absent_present_and_failed_checks_look_different():
+    def state(**fields):
+        run = make_run(FID, Verdict(block=1, goal_met=True, **fields), absent_amplitude=1.0)
+        return outcome(run.model_copy(update={"reason": "goal_met"}))
+
+    assert state(finding="absent") == ("Absent", "good")
+    assert state(finding="present") == ("Present", "found")
+    assert state(finding="absent", failed_checks=["clipping"]) == ("Absent", "warn")
+    assert state() == ("Answered", "idle")
+    verdict = Verdict(block=1, failed_checks=["clipping"], warnings=["It clips.", "It is crowded."])
+    assert summary(make_run(FID, verdict)) == "no signal; 1 failed check"
+    assert "Failed check: It clips.Warning: It is crowded." in Document(make_run(FID, verdict)).text
+
+
+def test_an_early_wild_estimate_does_not_flatten_the_concentration():
+    estimates = [(0.9, 0.3), (0.21, 0.01), (0.2, 0.004)]
+    compounds = [[Compound(name="ethanol", mole_fraction=x, mole_fraction_se=se)] for x, se in estimates]
+    trend = [Verdict(block=n, transients=8 * n, compounds=each) for n, each in enumerate(compounds, 1)]
+    low, high = panel(layout_of(CPMG, {}, trend), "estimate").layout["yaxis"]["range"]
+    assert 19 < low < 19.6 < 22 < high < 23
+
+
+def test_a_report_has_words_for_settings_and_no_raw_keys():
+    run = make_run(CPMG, Verdict(block=1), compounds=["ethanol"], precision=0.02, time_limit_s=600)
+    text = Document(run.model_copy(update={"set_aside": 2})).text
+    assert (
+        "Stop when the result is precise enough: 2 % · Compounds to wait for: ethanol · Time limit: 10 min"
+        in text
+    )
+    assert not re.search(r"[a-z]_[a-z]|\[|True|None", text)
 
 
 def test_contours_keep_a_narrow_peak_its_place_and_its_sign():
@@ -124,15 +206,15 @@ def test_contours_keep_a_narrow_peak_its_place_and_its_sign():
     plane = np.zeros((512, 1024), np.float32)
     plane[101, 803], plane[400, 7] = 1.6**5, -(1.6**2)
     view = {"f1_hz": f1, "f2_hz": f2, "spectrum": plane, "plain": plane, "contour_floor": np.array(1.0)}
-    board = board_of(PLANE, view)
+    layout = layout_of(PLANE, view)
     for name, row, column, steps in (("Positive", 101, 803, 5), ("Negative", 400, 7, 2)):
-        drawn = trace(board, "map", name)
+        drawn = trace(layout, "map", name)
         i, j = np.unravel_index(drawn["z"].argmax(), drawn["z"].shape)
         assert drawn["z"].shape == (256, 256)
         assert (drawn["y"][i], drawn["x"][j]) == pytest.approx((f1[row], f2[column]), abs=2)
         assert drawn["z"][i, j] == pytest.approx(steps)
-    close = trace(board_of(PLANE, view, choice={"zoom": {"map": {"x": (280, 290)}}}), "map", "Positive")
-    higher = trace(board_of(PLANE, view, choice={"contour": 100 / 1.6}), "map", "Positive")
+    close = trace(layout_of(PLANE, view, choice={"zoom": {"map": {"x": (280, 290)}}}), "map", "Positive")
+    higher = trace(layout_of(PLANE, view, choice={"contour": 100 / 1.6}), "map", "Positive")
     assert higher["z"].max() == pytest.approx(1)
     assert np.diff(close["x"]) == pytest.approx(f2[1] - f2[0])
 
@@ -143,7 +225,7 @@ def test_the_line_table_reads_as_the_spectrum_does():
         Line(frequency_hz=hz, ppm=FID.ppm(hz), width_hz=2, amplitude=0.5, phase_deg=10, **errors)
         for hz in (-100, 200)
     ]
-    [table] = board_of(FID, {}, [Verdict(block=1, transients=8, lines=lines)]).tables
+    [table] = layout_of(FID, {}, [Verdict(block=1, transients=8, lines=lines)]).tables
     assert table.rows[0] == [
         "1",
         "52.0000 ± 0.0025",
@@ -157,7 +239,7 @@ def test_the_line_table_reads_as_the_spectrum_does():
 
 def test_rejected_scans_are_marked_where_they_happened():
     trend = [Verdict(block=n, transients=8 * n, rejected=lost) for n, lost in enumerate((0, 2, 2, 3), 1)]
-    marks = trace(board_of(FID, {}, trend), "drift", "Rejected scans")
+    marks = trace(layout_of(FID, {}, trend), "drift", "Rejected scans")
     assert (marks["x"], marks["text"]) == ([16, 32], ["2 rejected", "1 rejected"])
 
 
@@ -170,21 +252,21 @@ def test_the_concentration_narrows_to_its_target():
         )
         for n, se in ((1, 0.01), (2, 0.004))
     ]
-    board = board_of(CPMG, {}, trend, precision=0.02)
-    assert trace(board, "estimate", "&lt;i&gt;")["error_y"]["array"] == pytest.approx([1, 0.4])
-    assert trace(board, "estimate", "Target, ±2 %")["y"][::3] == pytest.approx([19.6, 20.4])
-    assert board.answers == [("<i>", "20.00 ± 0.40 %", "mole fraction")]
+    layout = layout_of(CPMG, {}, trend, precision=0.02)
+    assert trace(layout, "estimate", "&lt;i&gt;")["error_y"]["array"] == pytest.approx([1, 0.4])
+    assert trace(layout, "estimate", "Target, ±2 %")["y"][::3] == pytest.approx([19.6, 20.4])
+    assert layout.figures[1:] == [("<i>", "20.00 ± 0.40 %", "mole fraction")]
 
 
 def test_a_plain_decay_shows_its_train_and_its_t2():
     time = 0.1 * np.arange(1, 9)
     decay = Decay(amplitude=1, amplitude_se=0.01, t2_s=0.5, t2_s_se=0.02)
     trend = [Verdict(block=n, transients=8 * n, t2_s=0.5, t2_s_se=0.02, decays=[decay]) for n in (1, 2)]
-    board = board_of(
+    layout = layout_of(
         CPMG, {"time_s": time, "train": np.exp(-2 * time), "train_fit": np.exp(-2 * time)}, trend
     )
-    assert [panel.title for panel in board.panels] == ["Echo train", "T2", "Drift and rejected scans"]
-    assert board.answers == [("T2", "0.500 ± 0.020 s", "")]
+    assert [panel.title for panel in layout.panels] == ["Echo train", "T2", "Drift and rejected scans"]
+    assert layout.figures[1:] == [("T2", "0.500 ± 0.020 s", "")]
 
 
 def test_arrays_travel_exactly():
@@ -209,7 +291,9 @@ def test_all_text_in_a_report_stays_text_and_nothing_is_linked():
         compounds=[Compound(name=MARKUP, mole_fraction=0.1, mole_fraction_se=0.01)],
         detection_limits=[DetectionLimit(name="<b>other", mole_fraction=0.01, amplitude=1)],
     )
-    report = Document(make_run(CPMG, verdict, MARKUP, label=MARKUP, sample=MARKUP, precision=0.1), [verdict])
+    report = Document(
+        make_run(CPMG, verdict, f"{MARKUP}!", label=MARKUP, sample=MARKUP, precision=0.1), [verdict]
+    )
     assert "b" not in [tag for tag, _ in report.tags]
     assert report.text.count(MARKUP) >= 8
     assert len(report.scripts) == 3

@@ -9,8 +9,10 @@ from typing import Any, Literal
 import numpy as np
 from pydantic_core import to_json
 
+from spinstop.processing.rule.options import Band
 from spinstop.processing.types import RealArray
-from spinstop.service.dashboard.scene import Scale, Scene, Span
+from spinstop.service.present.context import PlotContext
+from spinstop.service.present.units import Scale
 
 Plotly = dict[str, Any]
 
@@ -19,7 +21,7 @@ SERIES_COLOURS = ("--accent", "--violet", "--teal", "--warn", "--good", "--bad")
 
 @dataclass(frozen=True)
 class Switch:
-    """Sets the field `name` of the viewer's `Choice`."""
+    """Sets the field `name` of `ViewerChoices`. A dot leads into a nested record."""
 
     name: str
     label: str
@@ -28,7 +30,7 @@ class Switch:
 
 
 @dataclass(frozen=True)
-class Signal:
+class Curve:
     """A curve on a rising x that may have more points than a screen has pixels."""
 
     x: RealArray
@@ -38,7 +40,7 @@ class Signal:
     width: float = 1.0
     style: Plotly = field(default_factory=dict)
 
-    def trace(self, span: Span | None, most: int) -> Plotly:
+    def trace(self, span: Band | None, most: int) -> Plotly:
         inside = crop(self.x, span)
         x, y = self.x[inside], self.y[inside]
         kept = extremes(y, most)
@@ -48,9 +50,11 @@ class Signal:
 
 @dataclass(frozen=True)
 class Panel:
+    """One plot with its switches. The first entry of `data` is the measurement, which an overlay takes."""
+
     id: str
     title: str
-    data: list[Plotly | Signal]
+    data: list[Plotly | Curve]
     layout: Plotly
     note: str = ""
     size: Literal["half", "wide", "map"] = "half"
@@ -61,9 +65,11 @@ class Panel:
     y_scale: Scale | None = None
     band_ppm: Scale | None = None
     """Where bands can be dragged on it: the scale of those that are given in ppm."""
+    processing: Plotly | None = None
+    """Where it is a spectrum that the viewer can process: what the controls for that need to know."""
 
 
-def crop(x: RealArray, span: Span | None) -> slice:
+def crop(x: RealArray, span: Band | None) -> slice:
     """The points of a rising `x` in the span, and the next on each side."""
     if span is None:
         return slice(0, len(x))
@@ -85,7 +91,7 @@ def extremes(y: RealArray, most: int) -> np.ndarray:
 
 
 def literal(text: str) -> str:
-    """plotly reads tags and entities in every label."""
+    """Text that stays text in a label, where plotly would read tags and entities."""
     return html.escape(text, quote=False)
 
 
@@ -94,7 +100,7 @@ def axis(title: str, **settings: Any) -> Plotly:
 
 
 def log_axis(title: str, least: float, most: float) -> Plotly:
-    """With a handful of ticks, all in one size, which plotly's own are not."""
+    """A logarithmic axis from `least` to `most`, with a handful of ticks that are all in one size."""
     if not 0 < 5 * least < most < 1e4 * least:
         return axis(title, type="log", minorloglabels="complete")
     steps = (1, 2, 5) if most < 30 * least else (1, 3) if most < 300 * least else (1,)
@@ -103,39 +109,42 @@ def log_axis(title: str, least: float, most: float) -> Plotly:
     return axis(title, type="log", tickvals=ticks, ticktext=[f"{tick:,g}" for tick in ticks])
 
 
-def shaded(scene: Scene, bands_hz: list[Span], name: str, colour: str) -> list[Plotly]:
+def _shaded(scale: Scale, bands_hz: list[Band], name: str, colour: str) -> list[Plotly]:
     """Stretches of the frequency axis, with one entry in the legend."""
     place = {"type": "rect", "yref": "y domain", "y0": 0, "y1": 1, "layer": "below"}
     style = {**place, "name": name, "fillcolor": f"{colour}/0.13", "line": {"width": 0}}
     return [
-        {**style, "x0": scene.scale.of(low), "x1": scene.scale.of(high), "showlegend": not number}
+        {**style, "x0": scale.of(low), "x1": scale.of(high), "showlegend": not number}
         for number, (low, high) in enumerate(bands_hz)
     ]
 
 
-def named_bands(scene: Scene) -> list[Plotly]:
-    settings, acquisition = scene.run.settings, scene.acquisition
-    windows = shaded(scene, settings.windows(acquisition), "Window", "--good")
-    return windows + shaded(scene, settings.excluded(acquisition), "Excluded", "--bad")
+def named_bands(context: PlotContext, scale: Scale) -> list[Plotly]:
+    """The shading of the run's windows and excluded bands, on an axis with this scale."""
+    settings, acquisition = context.run.settings, context.acquisition
+    windows = _shaded(scale, settings.windows(acquisition), "Window", "--good")
+    return windows + _shaded(scale, settings.excluded(acquisition), "Excluded", "--bad")
 
 
 def dashed(x: Any, y: Any, name: str, colour: str = "--warn") -> Plotly:
-    """A threshold or a target."""
+    """The line of a threshold or a target."""
     line = {"color": colour, "dash": "dash", "width": 1.5}
     return {"x": x, "y": y, "name": name, "mode": "lines", "line": line}
 
 
-def caption(scene: Scene) -> Plotly:
-    """Says whose data these are, also in a saved picture."""
-    name = scene.run.label or scene.run.settings.sample or ""
+def caption(context: PlotContext) -> Plotly:
+    """Names the run and the transients that are plotted, also in a saved picture."""
+    name = context.run.label or context.run.settings.sample or ""
     name = name if len(name) <= 40 else f"…{name[-39:]}"
-    text = " · ".join(filter(None, (literal(name), f"n = {scene.verdict.transients:,}")))
+    shown, latest = context.verdict.transients, context.trend[-1].transients
+    count = f"n = {shown:,}" + f" of {latest:,}" * (shown < latest)
+    text = " · ".join(filter(None, (literal(name), count)))
     place = {"xref": "paper", "yref": "paper", "x": 1, "y": 0, "xanchor": "right", "yanchor": "top"}
     return {"text": text, **place, "yshift": -28, "showarrow": False}
 
 
-def unit_switch(scene: Scene) -> Switch:
-    return Switch("unit", "Unit", [("ppm", "ppm"), ("hz", scene.hertz.unit)], scene.unit)
+def unit_switch(context: PlotContext) -> Switch:
+    return Switch("unit", "Unit", [("ppm", "ppm"), ("hz", context.units.hertz.unit)], context.units.unit)
 
 
 def encode(value: object) -> bytes:

@@ -4,12 +4,14 @@ from itertools import cycle
 
 import numpy as np
 
+from spinstop.processing.rule.presentation import ContourMap
 from spinstop.processing.types import RealArray
-from spinstop.service.dashboard.panel import (
+from spinstop.service.present.context import PlotContext
+from spinstop.service.present.plots.panel import (
     SERIES_COLOURS,
+    Curve,
     Panel,
     Plotly,
-    Signal,
     Switch,
     axis,
     caption,
@@ -17,10 +19,10 @@ from spinstop.service.dashboard.panel import (
     named_bands,
     unit_switch,
 )
-from spinstop.service.dashboard.scene import Scene
 
-_STEP = 1.6
-_LOWEST_SIGMAS = 5
+# Each contour is this factor over the last, and the lowest is at least so many times the noise.
+_STEP, _LOWEST_SIGMAS = 1.6, 5
+# More marks than this would hide the contours, so the viewer must switch them on.
 _MOST_MARKS = 30
 _LEVELS = [
     ("", "Contours: automatic"),
@@ -29,43 +31,45 @@ _LEVELS = [
 _TRANSFORMS = [("spectrum", "Predicted"), ("plain", "Fourier")]
 
 
-def contour_map(scene: Scene) -> Panel | None:
-    view, scale, zoom = scene.view, scene.scale, scene.zoom("map")
+def contour_map(context: PlotContext, plot: ContourMap) -> Panel | None:
+    """The contours of the part in view, with its projections and the peaks."""
+    view, scale, zoom = context.view, context.units.scale, context.zoom("map")
     if "spectrum" not in view:
         return None
-    transform = scene.choice.transform if view["spectrum"].any() else "plain"
-    vacsy = scene.acquisition.kind == "vacsy"
-    y_scale = scale.relative if vacsy else scale
+    transform = context.choices.transform if view["spectrum"].any() else "plain"
+    y_scale = scale.relative if plot.y_scale == "difference" else scale
     f1, f2 = y_scale.of(view["f1_hz"]), scale.of(view["f2_hz"])
     rows, columns = crop(view["f1_hz"], zoom.y), crop(view["f2_hz"], zoom.x)
     visible = view[transform][rows, columns].astype(float)
-    lowest = _lowest_level(scene, view[transform])
-    project = np.sum if vacsy else np.max
+    lowest = _lowest_level(context, view[transform])
+    project = np.sum if plot.projection == "sum" else np.max
     line = {"mode": "lines", "line": {"color": "--muted", "width": 1.2}, "showlegend": False}
-    data: list[Plotly | Signal] = [
-        *_contours(f2[columns], f1[rows], visible, lowest, scene.detail.contour),
+    data: list[Plotly | Curve] = [
+        *_contours(f2[columns], f1[rows], visible, lowest, context.resolution.contour),
         {"x": f2[columns], "y": project(visible, axis=0), "yaxis": "y2", "name": "Projection", **line},
         {"y": f1[rows], "x": project(visible, axis=1), "xaxis": "x2", "name": "Projection", **line},
-        _marks(scene),
+        _marks(context),
     ]
-    x_name, y_name = ("Isotropic shift", "Anisotropic shift") if vacsy else ("F2", "F1")
     frame = {"domain": [0, 0.86], "zeroline": False, "mirror": True, "exponentformat": "none"}
     margin = {"domain": [0.875, 1], "visible": False, "fixedrange": True}
     layout = {
-        "xaxis": axis(f"{x_name} ({scale.unit})", range=[f2[-1], f2[0]], **frame),
-        "yaxis": axis(f"{y_name} ({scale.unit})", range=[f1[-1], f1[0]], **frame),
-        "shapes": named_bands(scene),
+        "xaxis": axis(f"{plot.x_name} ({scale.unit})", range=[f2[-1], f2[0]], **frame),
+        "yaxis": axis(f"{plot.y_name} ({scale.unit})", range=[f1[-1], f1[0]], **frame),
+        "shapes": named_bands(context, scale),
         "xaxis2": margin,
         "yaxis2": margin,
-        "annotations": [caption(scene)],
+        "annotations": [caption(context)],
     }
     share = 100 * lowest / (np.abs(view[transform]).max() or 1)
     note = f"Contours rise by factors of {_STEP} from {share:.2g} % of the tallest point."
     switches = (
-        unit_switch(scene),
+        unit_switch(context),
         Switch("transform", "Transform", _TRANSFORMS, transform),
         Switch(
-            "contour", "Lowest contour", _LEVELS, f"{scene.choice.contour:g}" if scene.choice.contour else ""
+            "contour",
+            "Lowest contour",
+            _LEVELS,
+            f"{context.choices.contour:g}" if context.choices.contour else "",
         ),
     )
     return Panel(
@@ -73,21 +77,23 @@ def contour_map(scene: Scene) -> Panel | None:
     )
 
 
-def powder_patterns(scene: Scene) -> Panel | None:
+def powder_patterns(context: PlotContext) -> Panel | None:
     """The anisotropic cut through each site, with the fit of its tensor."""
-    view, scale = scene.view, scene.scale.relative
+    view, scale = context.view, context.units.scale.relative
     if not len(view.get("powder", ())):
         return None
     x = scale.of(view["f1_hz"])
-    widest_hz = max((abs(site.anisotropy_hz) + site.width_hz for site in scene.verdict.sites), default=np.inf)
+    widest_hz = max(
+        (abs(site.anisotropy_hz) + site.width_hz for site in context.verdict.sites), default=np.inf
+    )
     reach = min(2 * scale.of(widest_hz), x[-1])
-    data: list[Plotly | Signal] = []
+    data: list[Plotly | Curve] = []
     for number, (cut, fit, colour) in enumerate(
         zip(view["powder"], view["powder_fit"], cycle(SERIES_COLOURS)), 1
     ):
         name = f"Site {number}"
-        data.append(Signal(x, cut, name, f"{colour}/0.4", 3, {"legendgroup": name, "showlegend": False}))
-        data.append(Signal(x, fit, name, colour, 1.2, {"legendgroup": name}))
+        data.append(Curve(x, cut, name, f"{colour}/0.4", 3, {"legendgroup": name, "showlegend": False}))
+        data.append(Curve(x, fit, name, colour, 1.2, {"legendgroup": name}))
     layout = {
         "xaxis": axis(f"Anisotropic shift ({scale.unit})", range=[reach, -reach], exponentformat="none"),
         "yaxis": axis("Intensity"),
@@ -103,17 +109,17 @@ def powder_patterns(scene: Scene) -> Panel | None:
     )
 
 
-def _lowest_level(scene: Scene, spectrum: RealArray) -> float:
+def _lowest_level(context: PlotContext, spectrum: RealArray) -> float:
     """The analysis's own floor, or lower where that leaves nearly all of a clean spectrum blank.
 
     The viewer's choice holds, short of contours over a quarter of the map, which take too long to draw.
     """
     heights = np.abs(spectrum)
-    if scene.choice.contour:
-        return float(max(scene.choice.contour / 100 * heights.max(), np.quantile(heights, 0.75)))
-    sigma = np.median(np.abs(scene.view["plain"])) / 0.6745
+    if context.choices.contour:
+        return float(max(context.choices.contour / 100 * heights.max(), np.quantile(heights, 0.75)))
+    sigma = np.median(np.abs(context.view["plain"])) / 0.6745
     clear = max(_LOWEST_SIGMAS * sigma, np.quantile(heights, 0.993))
-    return float(min(scene.view["contour_floor"], clear or np.inf))
+    return float(min(context.view["contour_floor"], clear or np.inf))
 
 
 def _pooled(x: RealArray, z: RealArray, most: int) -> tuple[RealArray, RealArray]:
@@ -145,11 +151,11 @@ def _contours(x: RealArray, y: RealArray, z: RealArray, lowest: float, most: int
     return traces
 
 
-def _marks(scene: Scene) -> Plotly:
-    peaks = scene.verdict.peaks
+def _marks(context: PlotContext) -> Plotly:
+    peaks = context.verdict.peaks
     return {
-        "x": [scene.scale.of(peak.f2_hz) for peak in peaks],
-        "y": [scene.scale.of(peak.f1_hz) for peak in peaks],
+        "x": [context.units.scale.of(peak.f2_hz) for peak in peaks],
+        "y": [context.units.scale.of(peak.f1_hz) for peak in peaks],
         "name": "Peaks",
         "visible": len(peaks) <= _MOST_MARKS or "legendonly",
         "mode": "markers",

@@ -1,0 +1,82 @@
+"""Integrals of a phased spectrum over regions, with their errors."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from spinstop.processing.linalg.line import Line
+from spinstop.processing.rule.options import Band
+from spinstop.processing.types import RealArray
+
+# A region reaches this many line widths beyond its outer lines. That holds 97 % of a Lorentzian.
+_REACH_WIDTHS = 10
+# Lines under this share of the tallest, such as 13C satellites, get no region of their own.
+_SMALLEST_LINE = 0.02
+# The baseline is the mean of a strip on each side of the region, of this share of its width.
+_STRIP = 0.25
+
+
+class Integral(NamedTuple):
+    """The amplitude, in one transient, of all that lies in a region."""
+
+    band_hz: Band
+    value: float
+    error: float
+    """One standard error, from the noise alone."""
+
+
+def multiplet_regions(lines: Sequence[Line], added_width_hz: float) -> list[Band]:
+    """One region around each group of lines, by rising frequency.
+
+    Args:
+        lines: The fitted lines.
+        added_width_hz: What broadening and the length of the record add to each line's width.
+    """
+    widths = np.array([max(line.width_hz, 0) + added_width_hz for line in lines])
+    heights = np.array([line.amplitude for line in lines]) / widths
+    clear = np.flatnonzero(heights >= _SMALLEST_LINE * heights.max(initial=0))
+    if not len(clear):
+        return []
+    # A broad line gets at most three of its own widths and ten usual ones, or it would join all the others.
+    reach = np.minimum(_REACH_WIDTHS * widths, 3 * widths + _REACH_WIDTHS * np.median(widths[clear]))
+    regions: list[Band] = []
+    for low, high in sorted(
+        (lines[i].frequency_hz - reach[i], lines[i].frequency_hz + reach[i]) for i in clear.tolist()
+    ):
+        if regions and low <= regions[-1][1]:
+            low, high = regions[-1][0], max(regions.pop()[1], high)
+        regions.append((float(low), float(high)))
+    return regions
+
+
+def integrate(
+    frequency_hz: RealArray, real: RealArray, noise: RealArray, regions: Sequence[Band], step_hz: float
+) -> list[Integral]:
+    """Integrates each region over the baseline beside it. A region outside the spectrum is left out.
+
+    Args:
+        frequency_hz: The rising axis, over the whole spectral width.
+        real: The phased real part, on the scale of an FFT.
+        noise: The standard deviation at each point of the spectrum before zero filling and broadening.
+        regions: What to integrate. No part of a region is taken for baseline.
+        step_hz: The spacing of the points before zero filling.
+    """
+    masks = [(frequency_hz >= low) & (frequency_hz <= high) for low, high in regions]
+    free = ~np.any(masks, axis=0)
+    filling, integrals = step_hz / (frequency_hz[1] - frequency_hz[0]), []
+    for (low, high), inside in zip(regions, masks, strict=True):
+        if not inside.any():
+            continue
+        margin = _STRIP * (high - low)
+        beside = free & (frequency_hz >= low - margin) & (frequency_hz <= high + margin)
+        sides = [
+            side for side in (beside & (frequency_hz < low), beside & (frequency_hz > high)) if side.any()
+        ]
+        weights = inside - sum(side * inside.sum() / side.sum() / len(sides) for side in sides)
+        # The real part of an FFT sums to half the first point, times the number of points.
+        weights = weights * 2 / len(frequency_hz)
+        # The points of the real part are independent up to twofold zero filling, and no further.
+        error = np.sqrt(filling / 2 * np.sum((weights * noise) ** 2))
+        integrals.append(Integral((low, high), float(weights @ real), float(error)))
+    return integrals

@@ -1,0 +1,1 @@
+"""The plots, as the data and layouts that plotly.js draws."""

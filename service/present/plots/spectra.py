@@ -1,0 +1,216 @@
+"""The plots of a one-dimensional spectrum and its FID."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from spinstop.processing import Line
+from spinstop.processing.spectrum.transform import Spectrum
+from spinstop.service.present.context import PlotContext
+from spinstop.service.present.plots.panel import (
+    Curve,
+    Panel,
+    Plotly,
+    Switch,
+    axis,
+    caption,
+    crop,
+    named_bands,
+    unit_switch,
+)
+from spinstop.service.present.plots.singular import chosen_window
+from spinstop.service.present.processed import integral_factor, integral_table, processing_text
+from spinstop.service.present.words import time_unit
+
+_MODES = [("real", "Real"), ("magnitude", "Magnitude"), ("absorption", "Pure absorption")]
+_DENOISED = (
+    "The denoised curve looks cleaner than the data are: evidence and error bars come from the average."
+)
+# The least distance between two labels, as a share of the part in view. These fit on an A4 page.
+_LABEL_GAP, _INTEGRAL_GAP = 0.018, 0.05
+# The shares of the plot's height that are kept for the labels at the top and the integrals at the bottom.
+_LABEL_ROOM, _INTEGRAL_ROOM = 0.22, 0.1
+# The axis of all that keeps its height while the intensity is zoomed.
+_FIXED_AXIS = {"overlaying": "y", "range": [0, 1], "visible": False, "fixedrange": True}
+
+
+def spectrum(context: PlotContext) -> Panel | None:
+    """The processed average and its denoised form, with labelled lines and integrals."""
+    if not (processed := context.spectrum):
+        return None
+    units, settings = context.units, context.choices.spectrum
+    scale, x = units.scale, units.scale.of(processed.frequency_hz)
+    title = "Chemical shift (ppm)" if units.unit == "ppm" else f"Offset from the carrier ({scale.unit})"
+    lines = sorted(context.verdict.lines, key=lambda line: -line.frequency_hz)
+    data: list[Plotly | Curve] = [Curve(x, processed.curve, "Predicted", "--accent", 1.4)]
+    if processed.denoised is not None:
+        data = [
+            Curve(x, processed.curve, "Average", "--raw"),
+            Curve(x, processed.denoised, "Denoised", "--accent", 1.4),
+        ]
+    data.append(Curve(x, processed.noise, "Noise, 1 σ", "--warn", 1.5, {"visible": "legendonly"}))
+    has_integrals = integral_table(processed, settings, units) is not None
+    data += _line_marks(context, processed, lines) + (_integrals(context, processed) if has_integrals else [])
+    visible = processed.curve[crop(processed.frequency_hz, context.zoom("spectrum").x)]
+    low, high = visible.min(initial=0), visible.max(initial=0)
+    above, below = _LABEL_ROOM * bool(lines), _INTEGRAL_ROOM * has_integrals
+    height = (high - low) / (1 - above - below)
+    layout = {
+        "xaxis": axis(title, range=[x[-1], x[0]], hoverformat=".6~g", exponentformat="none"),
+        "yaxis": axis(
+            "Intensity", autorangeoptions={"include": [low - below * height, high + above * height]}
+        ),
+        "yaxis2": _FIXED_AXIS,
+        "shapes": named_bands(context, scale) + _span_of_singular_values(context),
+        "annotations": [caption(context)],
+    }
+    note = processing_text(processed, settings, units) + f" {_DENOISED}" * (processed.denoised is not None)
+    controls = {
+        "phase0_deg": processed.phase0_deg,
+        "phase1_deg": processed.phase1_deg,
+        "lines": [
+            [line.ppm, f"Line {n}, {line.ppm:z.3f} ppm"]
+            for n, line in enumerate(lines, 1)
+            if line.ppm is not None
+        ],
+        "regions": len(processed.integrals),
+    }
+    switches = (unit_switch(context), Switch("spectrum.mode", "Part", _MODES, settings.mode))
+    unreferenced = units.ppm._replace(offset=context.acquisition.carrier_ppm)
+    return Panel(
+        "spectrum",
+        "Spectrum",
+        data,
+        layout,
+        note.strip(),
+        "wide",
+        switches,
+        zoomable=True,
+        scale=scale,
+        band_ppm=unreferenced,
+        processing=controls,
+    )
+
+
+def fid(context: PlotContext) -> Panel | None:
+    """The real part of the averaged FID and of its denoised form."""
+    if "denoised_fid" not in context.view:
+        return None
+    average, denoised, dwell_s = (
+        context.view["fid"],
+        context.view["denoised_fid"],
+        context.acquisition.dwell_s,
+    )
+    unit, size = time_unit(len(average) * dwell_s)
+    time = np.arange(len(average)) * dwell_s / size
+    data: list[Plotly | Curve] = [
+        Curve(time, average.real, "Average", "--raw"),
+        Curve(time, denoised.real, "Denoised", "--accent"),
+    ]
+    layout = {"xaxis": axis(f"Time ({unit})", range=[0, time[-1]]), "yaxis": axis("Real part")}
+    return Panel("fid", "FID", data, layout, zoomable=True)
+
+
+def _line_marks(context: PlotContext, processed: Spectrum, lines: Sequence[Line]) -> list[Plotly]:
+    """A mark over every line, and the position of as many as there is room for, the tallest first."""
+    if not lines:
+        return []
+    units, hz = context.units, np.array([line.frequency_hz for line in lines])
+    spurs = [getattr(line, "undamped", False) for line in lines]
+    remarks = [
+        ", spur" if spur else ", unresolved" * line.unresolved
+        for line, spur in zip(lines, spurs, strict=True)
+    ]
+    colours = ["--warn" if remark else "--good" for remark in remarks]
+    symbols = [
+        "x" if spur else "triangle-down" + "-open" * bool(r) for spur, r in zip(spurs, remarks, strict=True)
+    ]
+    group = {"yaxis": "y2", "legendgroup": "lines"}
+    marks = {
+        "x": units.scale.of(hz),
+        "y": [0.82] * len(lines),
+        "name": "Lines",
+        "mode": "markers",
+        "marker": {"symbol": symbols, "size": 7, "color": colours},
+        "text": [f"Line {number}{remark}" for number, remark in enumerate(remarks, 1)],
+        "hovertemplate": f"%{{text}}: %{{x}} {units.scale.unit}<extra></extra>",
+    }
+    heights = np.interp(hz, processed.frequency_hz, np.abs(processed.curve))
+    labelled = _spaced(context, processed, hz, heights, _LABEL_GAP)
+    # Only the text of a bar can stand upright, so each label tops an invisible bar.
+    labels = {
+        "type": "bar",
+        "x": units.scale.of(hz[labelled]),
+        "y": [0.835] * len(labelled),
+        "width": 1e-9 * units.scale.slope,
+        "name": "Labels",
+        "text": [
+            "spur" if spurs[index] else units.position(hz[index]).replace("-", "−") for index in labelled
+        ],
+        "textposition": "outside",
+        "textangle": -90,
+        "constraintext": "none",
+        "textfont": {"size": 10, "color": "--ink"},
+        "marker": {"color": "--card/0", "line": {"width": 0}},
+        "hoverinfo": "skip",
+        "showlegend": False,
+    }
+    return [marks | group, labels | group]
+
+
+def _integrals(context: PlotContext, processed: Spectrum) -> list[Plotly]:
+    """A bar under each region, and its relative integral where there is room."""
+    scale, factor = context.units.scale, integral_factor(processed, context.choices.spectrum)
+    edges = np.array([each.band_hz for each in processed.integrals])
+    values, centres = np.array([factor * each.value for each in processed.integrals]), edges.mean(axis=1)
+    shown = _spaced(context, processed, centres, np.abs(values), _INTEGRAL_GAP)
+    group = {"yaxis": "y2", "legendgroup": "integrals", "hoverinfo": "skip"}
+    bars = {
+        "x": [x for low, high in scale.of(edges).tolist() for x in (low, high, None)],
+        "y": [0.08] * (3 * len(edges)),
+        "name": "Integrals",
+        "mode": "lines",
+        "line": {"color": "--teal", "width": 3},
+    }
+    numbers = {
+        "x": scale.of(centres[shown]),
+        "y": [0.04] * len(shown),
+        "name": "Integral values",
+        "mode": "text",
+        "text": [f"{value:.{2 if abs(value) < 10 else 1}f}" for value in values[shown]],
+        "textfont": {"size": 10, "color": "--teal"},
+        "showlegend": False,
+    }
+    return [bars | group, numbers | group]
+
+
+def _spaced(
+    context: PlotContext, processed: Spectrum, hz: np.ndarray, sizes: np.ndarray, gap: float
+) -> list[int]:
+    """The indices of the largest entries that lie at least `gap` of the part in view from one another."""
+    low, high = context.zoom("spectrum").x or processed.frequency_hz[[0, -1]]
+    kept: list[int] = []
+    for index in np.argsort(-sizes):
+        if low <= hz[index] <= high and (np.abs(hz[kept] - hz[index]) > gap * (high - low)).all():
+            kept.append(int(index))
+    return kept
+
+
+def _span_of_singular_values(context: PlotContext) -> list[Plotly]:
+    """A stroke on the axis, which nobody will take for a window of their own."""
+    index = chosen_window(context)
+    if index is None:
+        return []
+    edges_hz = context.view["window_hz"][index]
+    if np.ptp(edges_hz) * context.acquisition.dwell_s > 0.9:
+        return []
+    low, high = context.units.scale.of(edges_hz)
+    place = {"type": "line", "x0": low, "x1": high, "yref": "y domain", "y0": 0, "y1": 0}
+    return [
+        place
+        | {
+            "line": {"color": "--violet", "width": 3},
+            "name": "Span of the singular values",
+            "showlegend": True,
+        }
+    ]

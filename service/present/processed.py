@@ -1,0 +1,96 @@
+"""The phased spectrum of a result, the words for how it was processed, and the table of its integrals."""
+
+from spinstop.processing import Acquisition, Options, Verdict
+from spinstop.processing.kinds import KINDS
+from spinstop.processing.spectrum.settings import SpectrumSettings
+from spinstop.processing.spectrum.transform import Spectrum, process
+from spinstop.processing.types import View
+from spinstop.service.present.tables import Table
+from spinstop.service.present.units import Unit, Units
+from spinstop.service.present.words import counted, figures, time_unit, with_error
+
+
+def processed_spectrum(
+    result: Verdict, acquisition: Acquisition, view: View, settings: SpectrumSettings
+) -> Spectrum | None:
+    """The spectrum of the view's FID. It is None before the first view, and for a kind with no such plot."""
+    if "fid" not in view or "spectrum" not in KINDS[acquisition.kind].presentation.plots_for(result):
+        return None
+    return process(view["fid"], acquisition, settings, result.lines, view["noise"], view.get("denoised_fid"))
+
+
+def units_for(
+    result: Verdict,
+    acquisition: Acquisition,
+    options: Options,
+    settings: SpectrumSettings,
+    unit: Unit | None = None,
+) -> Units:
+    """The referenced scales. Unless a `unit` is chosen, bands that were given in ppm are answered in ppm."""
+    in_ppm = options.windows_ppm or options.exclude_ppm or settings.integrals_ppm or settings.reference_ppm
+    return Units(
+        acquisition, unit or ("ppm" if in_ppm else None), settings.referencing_ppm(result.lines, acquisition)
+    )
+
+
+def processing_text(spectrum: Spectrum, settings: SpectrumSettings, units: Units) -> str:
+    """Whole sentences that say what was done to the spectrum."""
+    sentences = []
+    if settings.mode == "real":
+        how = "automatically" if settings.phase0_deg is None and settings.phase1_deg is None else "by hand"
+        unit, size = time_unit(2 * abs(spectrum.delay_s))
+        delay = f" (a delay of {figures(spectrum.delay_s / size, 3)} {unit})" * (
+            abs(spectrum.phase1_deg) >= 0.5
+        )
+        phases = f"{spectrum.phase0_deg:z.0f}° in zero order and {spectrum.phase1_deg:z.0f}° in first"
+        sentences.append(f"The spectrum is phased {how}, by {phases}{delay}.")
+    if settings.mode == "absorption":
+        sentences.append(
+            "Each line of a linear prediction is drawn upright and without noise. Weak lines may be "
+            "missing, and overlapping ones too tall."
+        )
+    if settings.line_broadening_hz:
+        sentences.append(f"Lines are broadened by {figures(settings.line_broadening_hz, 6)} Hz.")
+    if settings.fill_dead_time:
+        filled = f"Linear prediction has filled {counted(spectrum.filled_points, 'point')} of dead time."
+        sentences.append(filled if spectrum.filled_points else "The dead time is too short to fill.")
+    if settings.extend:
+        sentences.append("Linear prediction has doubled the length of the FID.")
+    if settings.reference_ppm:
+        sentences.append(
+            f"Referencing adds {units.referencing_ppm:+z.4f} ppm to the shifts in plots and tables, but "
+            "not to those of the windows and the verdict."
+        )
+    return " ".join(sentences)
+
+
+def integral_factor(spectrum: Spectrum, settings: SpectrumSettings) -> float:
+    """What turns an integral into the relative number that is shown."""
+    number, value = settings.integral_scale or (1, 1.0)
+    if number > len(spectrum.integrals):
+        number, value = 1, 1.0
+    return value / (abs(spectrum.integrals[number - 1].value) or 1) if spectrum.integrals else 1.0
+
+
+def integral_table(spectrum: Spectrum, settings: SpectrumSettings, units: Units) -> Table | None:
+    """None where no region was asked for and there are not two to compare."""
+    if len(spectrum.integrals) < (1 if settings.integrals_hz or settings.integrals_ppm else 2):
+        return None
+    factor, unit = integral_factor(spectrum, settings), units.scale.unit
+    rows = [
+        [
+            str(number),
+            *(units.position(edge) for edge in each.band_hz[::-1]),
+            with_error(factor * each.value, factor * each.error),
+            with_error(each.value, each.error),
+        ]
+        for number, each in enumerate(spectrum.integrals, 1)
+    ]
+    note = (
+        "Each is a sum over the phased real part, less the baseline beside the region. ± is the noise of "
+        "that region alone: phase, overlap and incomplete relaxation add to it."
+    )
+    if settings.integral_scale and settings.integral_scale[0] > len(rows):
+        note += f" There is no region {settings.integral_scale[0]} to scale to."
+    columns = ["Region", f"From ({unit})", f"To ({unit})", "Relative integral", "Amplitude"]
+    return Table("Integrals", columns, rows, note, [each.band_hz for each in spectrum.integrals])

@@ -1,0 +1,141 @@
+"""A run's goal, acquisition and settings, in words."""
+
+from collections.abc import Iterable, Mapping
+from datetime import datetime
+from typing import Any
+
+from pydantic import BaseModel
+
+from spinstop.processing import Acquisition, Options
+from spinstop.processing.kinds import KINDS
+from spinstop.processing.rule.goals import GOALS
+from spinstop.processing.rule.presentation import Setting
+from spinstop.processing.rule.wording import duration
+from spinstop.service.models import Run, RunRequest
+from spinstop.service.present.settings import describe, in_order, kinds_with
+from spinstop.service.present.tables import Table
+from spinstop.service.present.words import time_unit
+
+_LONGEST_VALUE = 2000
+_LONGEST_LIST = 12
+# The table of the run itself gives these.
+_OF_THE_RUN = ("instrument", "label", "notes", "sample", "kind")
+
+
+def goal_text(options: Options) -> str:
+    """What a run waits for, and its limits: "Stop when the signal is detected · Lines wanted: 20"."""
+    goal = GOALS[options.goal]
+    parts = [f"Stop when {goal.title[0].lower()}{goal.title[1:]}"]
+    if goal.target:
+        parts[0] += f": {value_text(describe(Options, goal.target), getattr(options, goal.target))}"
+    for name in in_order(Options):
+        setting = describe(Options, name)
+        if name != "goal" and options.is_given(name) and (setting.prominent or name.endswith("_ppm")):
+            parts.append(f"{setting.label}: {value_text(setting, getattr(options, name))}")
+    return " · ".join(parts)
+
+
+def run_records(run: Run) -> list[Table]:
+    """The tables of a run's facts, its acquisition, its settings and the changes to them."""
+    is_stored, kind = run.id != "file", run.acquisition.kind if run.acquisition else None
+    facts = {
+        "Id": is_stored and run.id,
+        "Instrument": run.instrument,
+        "Sample": run.settings.sample,
+        "Analysed again from run": getattr(run, "parent", None),
+        "Series": getattr(run, "series", None),
+        "Started": is_stored and moment(run.started_at),
+        "Ended": is_stored and run.ended_at and moment(run.ended_at),
+        "Transients stored": f"{run.transients:,}",
+        "Transients analysed": run.analysed != run.transients and f"{run.analysed:,}",
+        "Spoiled scans left out": run.rejected and f"{run.rejected:,}",
+        "Unusable transients set aside": run.set_aside and f"{run.set_aside:,}",
+        "Version of spinstop": run.version,
+    }
+    tables = [_table("Run", ([name, str(value)] for name, value in facts.items() if value))]
+    if run.acquisition:
+        tables.append(acquisition_table(run.acquisition))
+    tables.append(settings_table(run.settings, kind))
+    if changes := getattr(run, "changes", ()):
+        rows = [
+            [moment(each.at), f"{each.transients:,}", _changed(each.before, each.after)] for each in changes
+        ]
+        tables.append(Table("Changes", ["Time", "After transient", "Change"], rows, text_columns=(0, 2)))
+    return tables
+
+
+def acquisition_table(acquisition: Acquisition) -> Table:
+    """The facts that the acquisition's kind has, but for those that say nothing."""
+    kind, fields = KINDS[acquisition.kind], Acquisition.model_fields
+    values = {name: getattr(acquisition, name) for name in kind.acquisition.model_fields}
+    values["shape"] = " × ".join(
+        f"{n:,} {axis}" for n, axis in zip(acquisition.shape, kind.axes, strict=True)
+    )
+    if acquisition.spectrometer_mhz == 1:  # A file that gives no frequency is read with this one.
+        del values["spectrometer_mhz"]
+    telling = {
+        name: value for name, value in values.items() if name == "kind" or value != fields[name].default
+    }
+    return _table("Acquisition", _rows(Acquisition, telling))
+
+
+def settings_table(settings: Options, kind: str | None) -> Table:
+    """The settings that have a value and that apply to this kind of experiment."""
+    model = type(settings)
+    names = [
+        name
+        for name in in_order(model)
+        if (not kinds_with(name) or kind in kinds_with(name)) and name not in _OF_THE_RUN
+    ]
+    return _table("Settings", _rows(model, {name: getattr(settings, name) for name in names}))
+
+
+def value_text(setting: Setting, value: Any) -> str:
+    """A setting's value with its unit, as a person would write it."""
+    if value is None or value in ((), []):
+        return setting.blank or "none"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, str):
+        return dict(setting.choices).get(value, value)
+    if isinstance(value, int | float):
+        unit, factor = setting.unit, setting.factor
+        if setting.name.endswith("_s") and factor != 1:
+            return duration(value)
+        if unit == "s" and 0 < value < 0.1:
+            unit, factor = time_unit(2 * value)
+        return f"{value / factor:,.10g} {unit}".rstrip()
+    if isinstance(value, BaseModel | Mapping):
+        fields = dict(value)
+        return str(fields.get("name") or ", ".join(f"{name} = {each}" for name, each in fields.items()))
+    if isinstance(value[0], list | tuple):
+        return ", ".join(f"{low:g} to {high:g} {setting.unit}" for low, high in value)
+    if len(value) > _LONGEST_LIST and isinstance(value[0], float):
+        return (
+            f"{len(value):,} values, from {value_text(setting, value[0])} to {value_text(setting, value[-1])}"
+        )
+    return ", ".join(value_text(setting, each) for each in value)
+
+
+def moment(time: datetime) -> str:
+    """A time in the zone of this computer."""
+    return f"{time.astimezone():%Y-%m-%d %H:%M %Z}"
+
+
+def _rows(model: type[BaseModel], values: Mapping[str, Any]) -> Iterable[list[str]]:
+    for name, value in values.items():
+        if value not in (None, "", (), {}):
+            text = value_text(setting := describe(model, name), value)
+            yield [setting.label, text if len(text) <= _LONGEST_VALUE else f"{text[:_LONGEST_VALUE]}…"]
+
+
+def _changed(before: Mapping[str, Any], after: Mapping[str, Any]) -> str:
+    settings = (describe(RunRequest, name) for name in in_order(RunRequest) if name in after)
+    return "; ".join(
+        f"{each.label}: {value_text(each, before.get(each.name))} → {value_text(each, after[each.name])}"
+        for each in settings
+    )
+
+
+def _table(title: str, rows: Iterable[list[str]]) -> Table:
+    return Table(title, ["Name", "Value"], list(rows))
