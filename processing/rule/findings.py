@@ -1,7 +1,7 @@
 """What a kind of experiment reports to the rule after a block, in the terms that all goals share."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from spinstop.processing.rule.options import Band
@@ -92,3 +92,7 @@ class Findings:
     agreement: Callable[[Any, float], Sequence[bool]] | None = None
     """For each detection, whether it agrees with an earlier `snapshot`. The second argument is the transients
     now over those then. By default a detection agrees if it was made then too."""
+
+    def with_check(self, check: FailedCheck) -> "Findings":
+        """These findings with one more failed check."""
+        return replace(self, checks=[*self.checks, check])

@@ -18,7 +18,10 @@ from spinstop.processing.types import ComplexArray, View
 class Estimator(Protocol):
     """Averages the scans of one run, and analyses the average. It is built as `Estimator(acquisition)`.
 
-    Neither its memory nor the cost of a call may grow with the length of the run.
+    Neither its memory nor the cost of a call may grow with the length of the run. It may have two more
+    methods. `expect(numbers)` is told, before each `add`, the places of those scans in the run, counted from
+    0 and with gaps where scans were left out. `take_shape_from(other)` is given the estimator of a reference
+    run, before the first scan.
     """
 
     def configure(self, options: Any, bands: Bands) -> None:

@@ -141,6 +141,8 @@ class Pipeline(Generic[_Acquisition, _Options, _Verdict]):
             return
         for check in self._checks:
             check.add(scans)
+        if hasattr(self._estimator, "expect"):
+            self._estimator.expect(self._screen.numbers)
         self._estimator.add(self._corrected(scans))
         self._averaged += len(scans)
 
@@ -162,6 +164,8 @@ class Pipeline(Generic[_Acquisition, _Options, _Verdict]):
         before = None if is_only_analysis else self._analysed[0]
         budget = ErrorBudget(self.options.false_stop_rate, before, self._averaged, self._noise_factor())
         findings = self._estimator.estimate(budget)
+        for check in self._checks:
+            findings = check.review(findings)
         self._confirmation.remember(findings, self._averaged)
         return findings
 
@@ -172,7 +176,7 @@ class Pipeline(Generic[_Acquisition, _Options, _Verdict]):
         unconfirmed = partial(self._confirmation.lack, findings, bands, options.min_lines, is_only_analysis)
         context = GoalContext(findings, options, bands, sound, missing, unconfirmed)
         progress = GOALS[options.goal].judge(context, options.target_of(options.goal))
-        checks = self._failed_checks(findings)
+        checks = [*self._screen.failed(), *filter(None, [self._running_sums.failed()]), *findings.checks]
         if self._blank and self._averaged:
             progress, of_blank = self._with_blank(self._blank, progress)
             checks += of_blank
@@ -207,13 +211,6 @@ class Pipeline(Generic[_Acquisition, _Options, _Verdict]):
             sentence=" ".join(filter(None, sentences)),
             forecast=needed,
         )
-
-    def _failed_checks(self, findings: Findings) -> list[FailedCheck]:
-        of_scans = [
-            self._running_sums.failed(),
-            *(each.failed(findings, self.options) for each in self._checks),
-        ]
-        return [*self._screen.failed(), *filter(None, of_scans), *findings.checks]
 
     def _with_blank(self, blank: Blank, progress: Progress) -> tuple[Progress, list[FailedCheck]]:
         """The goal's progress over the floor of the blank's noise, and the checks that the blank fails."""

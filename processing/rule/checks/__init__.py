@@ -5,8 +5,8 @@ from typing import Protocol
 
 from spinstop.processing.rule.acquisition import BaseAcquisition
 from spinstop.processing.rule.checks.clipping import Clipping
-from spinstop.processing.rule.findings import FailedCheck, Findings
-from spinstop.processing.rule.options import BaseOptions
+from spinstop.processing.rule.checks.steadiness import Steadiness
+from spinstop.processing.rule.findings import Findings
 from spinstop.processing.types import ComplexArray
 
 
@@ -16,8 +16,8 @@ class ScanCheck(Protocol):
     def add(self, scans: ComplexArray) -> None:
         """Takes the scans that screening has passed."""
 
-    def failed(self, findings: Findings, options: BaseOptions) -> FailedCheck | None:
-        """What the scans so far contradict, if anything. `findings` is the latest analysis of them."""
+    def review(self, findings: Findings) -> Findings:
+        """The latest analysis. If the scans contradict it, it is corrected and has one more failed check."""
 
 
-SCAN_CHECKS: tuple[Callable[[BaseAcquisition], ScanCheck], ...] = (Clipping,)
+SCAN_CHECKS: tuple[Callable[[BaseAcquisition], ScanCheck], ...] = (Clipping, Steadiness)

@@ -4,7 +4,6 @@ import numpy as np
 
 from spinstop.processing.rule.acquisition import BaseAcquisition
 from spinstop.processing.rule.findings import FailedCheck, Findings
-from spinstop.processing.rule.options import BaseOptions
 from spinstop.processing.types import ComplexArray
 
 
@@ -18,14 +17,15 @@ class Clipping:
     def add(self, scans: ComplexArray) -> None:
         self._clipped += count_clipped(scans, self._full_scale)
 
-    def failed(self, findings: Findings, options: BaseOptions) -> FailedCheck | None:
+    def review(self, findings: Findings) -> Findings:
         if not self._clipped:
-            return None
-        return FailedCheck(
+            return findings
+        check = FailedCheck(
             "clipping",
             f"the receiver clipped in {self._clipped:,} of the scans",
             "That lowers amplitudes and adds false lines: lower the receiver's gain.",
         )
+        return findings.with_check(check)
 
 
 def count_clipped(block: ComplexArray, full_scale: float | None) -> int:

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
+from itertools import count
 from math import log
 from typing import NamedTuple
 
@@ -28,6 +29,7 @@ _COPY_TOLERANCE = 1e-4
 class _Scan(NamedTuple):
     values: ComplexArray
     levels: RealArray
+    number: int
 
 
 class Screen:
@@ -48,6 +50,9 @@ class Screen:
         self, by_level: bool = True, scan_fault: Callable[[ComplexArray], str | None] | None = None
     ) -> None:
         self.noise = NoiseHistory()
+        self.numbers = np.empty(0, np.intp)
+        """The places in the run, from 0, of the scans that `keep` or `release` gave last."""
+        self._count = 0
         self._by_level, self._scan_fault = by_level, scan_fault
         self._rejections = Rejections()
         self._sound = np.empty((0, 2))
@@ -63,7 +68,8 @@ class Screen:
 
     def keep(self, block: ComplexArray) -> ComplexArray:
         """The sound scans among this block and those that were held back, in their order."""
-        scans = list(map(_Scan, block, levels_of(block, spectra_of(block))))
+        scans = list(map(_Scan, block, levels_of(block, spectra_of(block)), count(self._count)))
+        self._count += len(block)
         kept: list[_Scan] = []
         for scan in scans:
             if fault := self._fault(scan):
@@ -72,7 +78,7 @@ class Screen:
             else:
                 self._held.append(scan)
         kept += self._sort_held()
-        self._held = [_Scan(scan.values.copy(), scan.levels) for scan in self._held]
+        self._held = [scan._replace(values=scan.values.copy()) for scan in self._held]
         is_whole = len(kept) == len(scans) and all(a is b for a, b in zip(kept, scans, strict=True))
         return self._passed(kept, block if is_whole else None)
 
@@ -95,6 +101,7 @@ class Screen:
 
     def _passed(self, kept: list[_Scan], values: ComplexArray | None = None) -> ComplexArray:
         values = np.array([scan.values for scan in kept], complex) if values is None else values
+        self.numbers = np.array([scan.number for scan in kept], np.intp)
         if kept:
             self.noise.add(values, np.array([scan.levels[NOISE] for scan in kept]))
         return values
@@ -150,8 +157,8 @@ class Screen:
         self._held = waiting[first_good:]
         return []
 
-    def _reject_stepped(self, count: int, step: Step) -> None:
-        for _ in range(count):
+    def _reject_stepped(self, scans: int, step: Step) -> None:
+        for _ in range(scans):
             self._rejections.add("receiver_level", _in_decibels(min(step.change, key=abs)))
 
     def _accept(self, scans: list[_Scan]) -> list[_Scan]:

@@ -1,0 +1,78 @@
+"""The check that the signal is as strong in the last scans as in the first."""
+
+from dataclasses import replace
+from math import hypot
+
+from spinstop.processing.rule.acquisition import BaseAcquisition
+from spinstop.processing.rule.checks.signal_level import Course, LineAmplitude, SignalPower
+from spinstop.processing.rule.findings import FailedCheck, Findings
+from spinstop.processing.types import ComplexArray
+
+# Smaller changes go unmentioned. The results of an FID are amplitudes. Those of the other kinds of experiment
+# are mostly ratios within a transient, which a change of the whole signal leaves alone.
+_LEAST_CHANGE, _LEAST_CHANGE_OF_RATIOS = 0.003, 0.05
+
+
+class Steadiness:
+    """Finds a signal that falls, rises, steps or settles, and widens the errors of amplitudes to cover it."""
+
+    def __init__(self, acquisition: BaseAcquisition) -> None:
+        self._is_fid = len(acquisition.shape) == 1
+        self._power, self._amplitude = SignalPower(acquisition), LineAmplitude(acquisition)
+
+    def add(self, scans: ComplexArray) -> None:
+        self._power.add(scans)
+        self._amplitude.add(scans)
+
+    def review(self, findings: Findings) -> Findings:
+        lines = findings.results.lines
+        if not (findings.detections or findings.quantities):
+            return findings
+        course = self._power.course() or self._amplitude.course(findings.results)
+        least = _LEAST_CHANGE if self._is_fid else _LEAST_CHANGE_OF_RATIOS
+        if not course or abs(course.last - course.first) < least:
+            return findings
+        # Before a steady state it is the last scans that are right. Otherwise it is the first.
+        bias = abs(1 - (course.last if course.form == "approach" else course.first))
+        best_error = min(((line.amplitude_se or 0.0) / line.amplitude for line in lines), default=0.0)
+        if bias < best_error / 2:
+            return findings
+        findings = findings.with_check(_check(course, self._is_fid))
+        return _widened(findings, bias / 2, course.form != "approach") if self._is_fid else findings
+
+
+def _check(course: Course, is_fid: bool) -> FailedCheck:
+    effect = "Amplitudes are means over the run" + (", and their errors are widened." if is_fid else ".")
+    if course.form == "approach" and course.first > course.last > 0:
+        excess = 100 * (course.first / course.last - 1)
+        return FailedCheck(
+            "steady_state",
+            f"the first scans are about {excess:,.{int(excess < 10)}f} % stronger than the later ones",
+            f"{effect} Start with dummy scans, lengthen the repetition time, or let the receiver warm up.",
+        )
+    change = 100 * (course.last - course.first) / max(course.first, course.last)
+    how = f"{'rose' if change > 0 else 'fell'} {'suddenly' if course.form == 'step' else 'gradually'}"
+    return FailedCheck(
+        "signal_changed",
+        f"the signal {how} during the run, by about {abs(change):.{int(abs(change) < 10)}f} % of its highest value",
+        f"{effect} Check the sample, its temperature, the probe's tuning and the receiver's gain.",
+    )
+
+
+def _widened(findings: Findings, error: float, is_lasting: bool) -> Findings:
+    """Adds a relative error to every amplitude. If it `is_lasting`, more transients do not lower it."""
+    lines = tuple(
+        line.model_copy(update={"amplitude_se": hypot(line.amplitude_se or 0.0, error * line.amplitude)})
+        for line in findings.results.lines
+    )
+    quantities = [
+        replace(
+            each,
+            relative_error=each.relative_error and hypot(each.relative_error, error),
+            systematic_error=hypot(each.systematic_error, error * is_lasting),
+        )
+        for each in findings.quantities
+    ]
+    return replace(
+        findings, results=findings.results.model_copy(update={"lines": lines}), quantities=quantities
+    )

@@ -1,0 +1,80 @@
+"""A signal that falls, steps or settles is named, and its amplitude's error covers the change."""
+
+import numpy as np
+import pytest
+
+from spinstop.drivers.formats import read_recording
+from spinstop.processing import Options, StopRule
+from spinstop.processing.rule.checks.course import TimeBins, find_change
+from spinstop.simulator.presets import preset
+from support.runs import analyse, noise, replay, signal
+
+NUMBER = np.arange(64)[:, None]
+
+
+def test_time_bins_keep_every_scan_in_a_bounded_number_of_equal_bins():
+    bins = TimeBins(8)
+    for start in range(0, 100, 5):
+        bins.add(np.arange(start, start + 5.0)[:, None])
+    assert bins.width == 16
+    assert np.array_equal(np.ravel(bins.full()), np.arange(96).reshape(6, 16).sum(axis=1))
+
+
+def test_a_level_series_is_seldom_taken_for_a_change():
+    series = np.random.default_rng(0).normal(size=(1500, 24))
+    assert 0 < sum(find_change(values) is not None for values in series) <= 15
+
+
+@pytest.mark.parametrize(
+    ("course", "words"),
+    [
+        (0.997**NUMBER, "fell gradually during the run, by about 17 %"),
+        (np.where(NUMBER < 20, 1, 1.06), "rose suddenly during the run, by about 5."),
+    ],
+)
+@pytest.mark.parametrize("drift", [0, 0.002])
+def test_the_error_of_a_changing_signal_covers_its_first_amplitude(course, words, drift):
+    drifted = signal([(100, 8, 20)]) * np.exp(1j * drift * NUMBER * np.arange(256))
+    verdict = analyse(drifted * course + noise(0, 64))
+    assert verdict.failed_checks == ("signal_changed",)
+    assert words in verdict.warnings[0]
+    assert abs(verdict.lines[0].amplitude - 20) < 2.5 * verdict.lines[0].amplitude_se
+
+
+def test_a_precision_that_the_change_forbids_is_never_reported():
+    verdict = replay(signal([(100, 8, 4)]) * 0.99**NUMBER + noise(1, 64), precision=0.005)
+    assert not verdict.goal_met
+    assert verdict.sentence.endswith("More transients alone will not meet the goal.")
+
+
+def test_a_line_that_no_scan_shows_is_seen_to_decay():
+    fading = signal([(100, 8, 0.15)]) * np.linspace(1, 0.3, 1024)[:, None]
+    assert analyse(fading + noise(2, 1024)).failed_checks == ("signal_changed",)
+
+
+def test_missing_dummy_scans_are_named():
+    verdict = analyse(signal([(100, 8, 10)]) * (1 + 0.8 * 0.5 ** NUMBER[:16]) + noise(3, 16))
+    assert verdict.failed_checks == ("steady_state",)
+    assert abs(verdict.lines[0].amplitude - 10) < 2 * verdict.lines[0].amplitude_se
+
+
+def test_a_line_that_only_broadens_and_noise_that_rises_are_no_change_of_signal():
+    broadening = np.array([signal([(100, width, 20)]) for width in np.linspace(8, 9, 64)])
+    assert "signal_changed" not in analyse(broadening + noise(4, 64)).failed_checks
+    assert not analyse(signal([(100, 8, 2)]) + noise(5, 64) * 1.008**NUMBER).failed_checks
+
+
+def test_an_echo_train_that_fades_is_named():
+    whisky = preset("whisky")
+    source = whisky.source(0)
+    transients = np.array([source(number) * 0.99**number for number in range(16)])
+    assert "signal_changed" in StopRule(whisky.acquisition, Options()).analyse([transients]).failed_checks
+
+
+@pytest.mark.parametrize(
+    "path", ["kea-single-scans/1", "kea-single-scans/2", "kea-single-scans/5", "brain-7t"]
+)
+def test_real_runs_are_steady(data, path):
+    recording = read_recording(data / path)
+    verdict = StopRule(recording.acquisition, Options()).analyse([np.array(list(recording.transients))])
+    assert not {"signal_changed", "steady_state"} & set(verdict.failed_checks), verdict.warnings
