@@ -92,7 +92,7 @@ class LineAmplitude:
 
     def course(self, results: Results) -> Course | None:
         """The fall, if the lines of these results show one."""
-        if not results.lines or self._has_drifted:
+        if self._has_drifted:
             return None
         narrowest_hz = min(line.width_hz for line in results.lines)
         if abs(results.drift_hz) > narrowest_hz / 2 or abs(results.drift_deg) > 30:

@@ -1,7 +1,7 @@
 """The check that the signal is as strong in the last scans as in the first."""
 
 from dataclasses import replace
-from math import hypot
+from math import hypot, sqrt
 
 from spinstop.processing.rule.acquisition import BaseAcquisition
 from spinstop.processing.rule.checks.signal_level import Course, LineAmplitude, SignalPower
@@ -11,6 +11,8 @@ from spinstop.processing.types import ComplexArray
 # Smaller changes go unmentioned. The results of an FID are amplitudes. Those of the other kinds of experiment
 # are mostly ratios within a transient, which a change of the whole signal leaves alone.
 _LEAST_CHANGE, _LEAST_CHANGE_OF_RATIOS = 0.003, 0.05
+# A line whose amplitude one scan gives less well than this is too weak to follow by its power.
+_WEAK = 0.05
 
 
 class Steadiness:
@@ -18,23 +20,27 @@ class Steadiness:
 
     def __init__(self, acquisition: BaseAcquisition) -> None:
         self._is_fid = len(acquisition.shape) == 1
+        self._count = 0
         self._power, self._amplitude = SignalPower(acquisition), LineAmplitude(acquisition)
 
     def add(self, scans: ComplexArray) -> None:
+        self._count += len(scans)
         self._power.add(scans)
         self._amplitude.add(scans)
 
     def review(self, findings: Findings) -> Findings:
-        lines = findings.results.lines
+        lines = findings.results.lines if self._is_fid else ()
         if not (findings.detections or findings.quantities):
             return findings
-        course = self._power.course() or self._amplitude.course(findings.results)
+        best_error = min(((line.amplitude_se or 0.0) / line.amplitude for line in lines), default=0.0)
+        course = self._power.course()
+        if not course and best_error * sqrt(self._count) > _WEAK:
+            course = self._amplitude.course(findings.results)
         least = _LEAST_CHANGE if self._is_fid else _LEAST_CHANGE_OF_RATIOS
         if not course or abs(course.last - course.first) < least:
             return findings
         # Before a steady state it is the last scans that are right. Otherwise it is the first.
         bias = abs(1 - (course.last if course.form == "approach" else course.first))
-        best_error = min(((line.amplitude_se or 0.0) / line.amplitude for line in lines), default=0.0)
         if bias < best_error / 2:
             return findings
         findings = findings.with_check(_check(course, self._is_fid))
@@ -51,10 +57,11 @@ def _check(course: Course, is_fid: bool) -> FailedCheck:
             f"{effect} Start with dummy scans, lengthen the repetition time, or let the receiver warm up.",
         )
     change = 100 * (course.last - course.first) / max(course.first, course.last)
+    size = f"{abs(change):.{int(abs(change) < 10)}f} %"
     how = f"{'rose' if change > 0 else 'fell'} {'suddenly' if course.form == 'step' else 'gradually'}"
     return FailedCheck(
         "signal_changed",
-        f"the signal {how} during the run, by about {abs(change):.{int(abs(change) < 10)}f} % of its highest value",
+        f"the signal {how} during the run, by about {size} of its highest value",
         f"{effect} Check the sample, its temperature, the probe's tuning and the receiver's gain.",
     )
 
