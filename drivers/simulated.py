@@ -13,7 +13,7 @@ from spinstop.drivers.driver import Experiment, InstrumentStatus, Order, Sample
 from spinstop.drivers.retuning import in_run_frame, with_retune_range, within_range
 from spinstop.processing import Acquisition
 from spinstop.processing.types import ComplexArray, Model, SettingError
-from spinstop.simulator.band import TunablePreset, TunedSource
+from spinstop.simulator.band import TunablePreset, TunedSource, tuned_source
 from spinstop.simulator.preset import Preset
 from spinstop.simulator.presets import preset, preset_names
 
@@ -46,13 +46,6 @@ class _Run:
             self.offset_hz = within_range(self.wanted_offset_hz, self.acquisition)
         recorded = self.source(number, self.offset_hz)
         return in_run_frame(recorded, self.offset_hz, self.acquisition), self.offset_hz
-
-
-def _source(sample: Preset, seed: int) -> TunedSource:
-    if isinstance(sample, TunablePreset):
-        return sample.tuned_source(seed)
-    source = sample.source(seed)
-    return lambda number, _: source(number)
 
 
 class SimulatedDriver:
@@ -104,7 +97,7 @@ class SimulatedDriver:
         acquisition = await self.plan(experiment)
         seed = secrets.randbits(53) if experiment.seed is None else experiment.seed
         self._run = _Run(
-            source=await asyncio.to_thread(_source, self._choose(experiment), seed),
+            source=await asyncio.to_thread(tuned_source, self._choose(experiment), seed),
             acquisition=acquisition,
             pace_s=acquisition.repetition_s or 0.0,
             batch=max(1, min(_BATCH_TRANSIENTS, _BATCH_VALUES // prod(acquisition.shape))),

@@ -26,6 +26,14 @@ class TunablePreset(Preset):
     """Makes the source for a seed."""
 
 
+def tuned_source(sample: Preset, seed: int) -> TunedSource:
+    """The source of any preset. One that is not tunable ignores the carrier offset."""
+    if isinstance(sample, TunablePreset):
+        return sample.tuned_source(seed)
+    source = sample.source(seed)
+    return lambda number, _: source(number)
+
+
 @dataclass(frozen=True)
 class BandSample:
     """One line in white noise of rms 1, drifting steadily through the band of a rectangular pulse.

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from spinstop.processing.types import Model
 
@@ -52,6 +52,12 @@ class BaseAcquisition(Model):
     """The full width of the band about the carrier in which a line keeps 90 % of its amplitude, if known."""
     retune_range_hz: float | None = omitted_if(None, gt=0)
     """The carrier follows the drift by up to this much either way. Transients stay in one frame."""
+
+    @field_validator("shape", mode="before")
+    @classmethod
+    def _shape_as_list(cls, shape: Any) -> Any:
+        """MATLAB writes a list of one number as the bare number."""
+        return (shape,) if isinstance(shape, int | float) else shape
 
     @property
     def points(self) -> int:

@@ -25,6 +25,7 @@ _COMMANDS = {
     "calibrate": ("calibrate", "Tabulate the transients that a class of experiment needs."),
     "plan": ("plan", "Choose the echo spacing of a CPMG experiment."),
     "doctor": ("doctor", "Check an instrument, step by step."),
+    "sender": ("sender", "Write the one-file sender for a console's own script."),
     "kea-bridge": ("bridge", "Serve a Kea2 from the PC that runs Prospa."),
     "worker": ("serve", "Analyse for a daemon on another host."),
     "keygen": ("serve", "Make the keys for a worker on another host."),

@@ -7,7 +7,6 @@ import threading
 from argparse import ArgumentParser, Namespace
 from typing import Any
 
-from spinstop.simulator.preset import Preset, Source
 from spinstop.simulator.presets import preset_names
 
 
@@ -27,8 +26,9 @@ def parse(flags: ArgumentParser) -> Namespace:
     return arguments
 
 
-def new_source(sample: Preset, seed: int | None) -> Source:
-    return sample.source(secrets.randbits(53) if seed is None else seed)
+def seed(flags: Namespace) -> int:
+    """The seed for one run."""
+    return secrets.randbits(53) if flags.seed is None else int(flags.seed)
 
 
 def report(**facts: Any) -> None:

@@ -37,7 +37,7 @@ class _Experiment:
 
 def _simulated(flags: Namespace, settings: dict[str, str]) -> _Experiment:
     sample = preset(flags.sample)
-    acquisition, source = sample.acquisition, program.new_source(sample, flags.seed)
+    acquisition, source = sample.acquisition, sample.source(program.seed(flags))
     turns = _RECEIVER_TURNS[acquisition.kind]
     suffix = "Ch1" if flags.names == "expert" else ""
     parameters = {
