@@ -10,6 +10,7 @@ _FAMILIES = (
     "fid.kind",
     "cpmg.kind",
     "twod.kind",
+    "recovery.kind",
 )
 
 KINDS: dict[str, Kind] = table(

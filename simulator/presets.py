@@ -1,10 +1,10 @@
 """The simulated samples, by name."""
 
 from spinstop.processing.types import SettingError
-from spinstop.simulator import band, cpmg, fid, twod
+from spinstop.simulator import band, cpmg, fid, recovery, twod
 from spinstop.simulator.preset import Preset
 
-_PRESETS = {**fid.PRESETS, **band.PRESETS, **cpmg.PRESETS, **twod.PRESETS}
+_PRESETS = {**fid.PRESETS, **band.PRESETS, **cpmg.PRESETS, **twod.PRESETS, **recovery.PRESETS}
 
 
 def preset_names() -> list[str]:

@@ -129,3 +129,10 @@ def _project(
     to_first = np.exp(-np.minimum(shrink, 200)) / norms
     spread = np.sum(np.abs(dual) ** 2, axis=0) * to_first**2
     return PoleFit(np.exp(rates), amounts * to_first, spread, signals - amounts @ basis), basis, dual, amounts
+
+
+def without_lines(data: ComplexArray, poles: ComplexArray, unwanted: NDArray[np.bool_]) -> ComplexArray:
+    """The rows [..., points] less their `unwanted` lines, after all `poles` have been fitted to each."""
+    rows = data.reshape(-1, data.shape[-1])
+    amplitudes = fit_amplitudes(rows, poles).amplitudes[:, unwanted]
+    return data - (amplitudes @ powers(poles[unwanted], np.arange(rows.shape[1]))).reshape(data.shape)

@@ -5,9 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from spinstop.processing.linalg.exponentials import duals, overlap
-from spinstop.processing.twod.average import Snapshot
-from spinstop.processing.twod.hypercomplex import Model, series, whitened_series
-from spinstop.processing.twod.lines import WORTH_FITTING, apart, decay_rates, in_hz, settle
+from spinstop.processing.rule.passes.average import PassAverage
+from spinstop.processing.twod.hypercomplex import PeakModel, series, whitened_series
+from spinstop.processing.twod.lines import (
+    LEAST_POWER_RATIO,
+    decay_rates,
+    frequency_distance,
+    in_hz,
+    refine_and_merge,
+)
 from spinstop.processing.twod.models import HypercomplexAcquisition, Peak
 from spinstop.processing.twod.peaks import f1_distance_hz, f1_point_hz, t1_dwell_s
 from spinstop.processing.types import ComplexArray, RealArray
@@ -41,7 +47,11 @@ def exchange_exponent(volumes: RealArray) -> float:
 
 
 def exchange_rate(
-    snapshot: Snapshot, model: Model, peaks: Sequence[Peak], acquisition: HypercomplexAcquisition, axial: bool
+    average: PassAverage,
+    model: PeakModel,
+    peaks: Sequence[Peak],
+    acquisition: HypercomplexAcquisition,
+    axial: bool,
 ) -> tuple[float, float]:
     """The rate per second and its standard error. Raises NoRateError where the peaks do not give one.
 
@@ -54,31 +64,31 @@ def exchange_rate(
     assert acquisition.mixing_time_s is not None
     lines, starts = _auto_peaks(model, peaks, acquisition)
     increments, _, points = acquisition.shape
-    stacked = whitened_series(snapshot, model.t2)[lines].reshape(-1, increments)
-    poles = settle(stacked, np.append(starts, _others(model, lines, starts)), merge=False)
+    stacked = whitened_series(average, model.t2)[lines].reshape(-1, increments)
+    poles = refine_and_merge(stacked, np.append(starts, _others(model, lines, starts)), merge=False)
     if axial:
         poles = _with_constant(poles[: len(lines)], poles[len(lines) :], increments)
     along1, along2 = duals(poles, increments)[:, : len(lines)], duals(model.t2, points)[:, lines]
-    amplitudes = series(snapshot.mean, along2) @ along1
-    scatter = series(snapshot.deviations, along2)
+    amplitudes = series(average.mean, along2) @ along1
+    scatter = series(average.deviations, along2)
     variance = np.sum(np.abs(scatter) ** 2, axis=1).mean(axis=0) @ np.abs(along1) ** 2
-    if (np.sum(np.abs(amplitudes) ** 2, axis=0) <= WORTH_FITTING * variance).any():
+    if (np.sum(np.abs(amplitudes) ** 2, axis=0) <= LEAST_POWER_RATIO * variance).any():
         raise NoRateError("not every cross peak stands over the noise")
     # Noise adds a quarter of its variance, over the size, to the size of each amplitude.
     sizes = np.abs(amplitudes).sum(axis=0)
     volumes = sizes - variance / sizes
     exponent = exchange_exponent(volumes)
     steps = 1 + _STEP * np.eye(volumes.size).reshape(-1, *volumes.shape)
-    slopes = np.array([exchange_exponent(volumes * step) - exponent for step in steps]) / _STEP
-    if not np.isfinite(slopes).all():
+    jacobian = np.array([exchange_exponent(volumes * step) - exponent for step in steps]) / _STEP
+    if not np.isfinite(jacobian).all():
         raise NoRateError("the cross peaks are as large as the auto peaks, so the mixing time is too long")
-    weights = slopes.reshape(volumes.shape) / volumes * np.exp(-1j * np.angle(amplitudes))
+    weights = jacobian.reshape(volumes.shape) / volumes * np.exp(-1j * np.angle(amplitudes))
     shares = np.einsum("hji,ni,hgjn->gn", weights, along1, scatter, optimize=True).real
-    return exponent / acquisition.mixing_time_s, snapshot.error(shares) / acquisition.mixing_time_s
+    return exponent / acquisition.mixing_time_s, average.error(shares) / acquisition.mixing_time_s
 
 
 def _auto_peaks(
-    model: Model, peaks: Sequence[Peak], acquisition: HypercomplexAcquisition
+    model: PeakModel, peaks: Sequence[Peak], acquisition: HypercomplexAcquisition
 ) -> tuple[list[int], ComplexArray]:
     """The lines that exchange, and the poles along t1 of their peaks on the diagonal."""
     dwell_s, point_hz = t1_dwell_s(acquisition), f1_point_hz(acquisition)
@@ -108,11 +118,11 @@ def _with_constant(autos: ComplexArray, others: ComplexArray, increments: int) -
     return np.concatenate([autos, others[~axial], [1]])
 
 
-def _others(model: Model, lines: list[int], autos: ComplexArray) -> ComplexArray:
+def _others(model: PeakModel, lines: list[int], autos: ComplexArray) -> ComplexArray:
     """The poles along t1 that belong to no auto peak, such as the axial one, each once."""
     known = autos
     for pole in np.concatenate([model.t1[line] for line in lines])[:, None]:
-        beside = apart(known[len(autos) :], pole) < 0.02 + decay_rates(pole)
+        beside = frequency_distance(known[len(autos) :], pole) < 0.02 + decay_rates(pole)
         if overlap(autos, pole).max() < 0.3 and not beside.any():
             known = np.append(known, pole)
     return known[len(autos) :]

@@ -9,7 +9,7 @@ from scipy import fft
 from spinstop.processing.linalg.exponentials import decaying, fit_amplitudes, powers
 from spinstop.processing.linalg.gap import noise_threshold
 from spinstop.processing.linalg.prediction import joint_prediction_poles
-from spinstop.processing.twod.average import Snapshot
+from spinstop.processing.rule.passes.average import PassAverage
 from spinstop.processing.twod.hypercomplex import paired
 from spinstop.processing.twod.models import HypercomplexAcquisition
 from spinstop.processing.twod.peaks import t1_dwell_s
@@ -20,7 +20,7 @@ _PAIR_NOISE = 1.6
 
 
 @dataclass(frozen=True)
-class Axis:
+class FourierAxis:
     """How one time axis is transformed."""
 
     points: int
@@ -58,19 +58,25 @@ def phase_turns(spectra: ComplexArray) -> ComplexArray:
     return np.exp(-1j * np.angle(np.sum(spectra * np.abs(spectra) ** 2, axis=-1)))
 
 
-class Transform:
+class HypercomplexTransform:
     """The average's spectrum along t2, ready for t1. Both constant phases are found from the tall peaks."""
 
     def __init__(
-        self, snapshot: Snapshot, acquisition: HypercomplexAcquisition, sizes: tuple[int, int], tapered: bool
+        self,
+        average: PassAverage,
+        acquisition: HypercomplexAcquisition,
+        sizes: tuple[int, int],
+        tapered: bool,
     ) -> None:
         increments, _, points = acquisition.shape
-        self.t1 = Axis(increments, sizes[0], acquisition.t1_dead_time_s / t1_dwell_s(acquisition), tapered)
-        self.t2 = Axis(points, sizes[1], acquisition.dead_time_s / acquisition.dwell_s, tapered)
-        spectra = self.t2.transform(snapshot.mean)
+        self.t1 = FourierAxis(
+            increments, sizes[0], acquisition.t1_dead_time_s / t1_dwell_s(acquisition), tapered
+        )
+        self.t2 = FourierAxis(points, sizes[1], acquisition.dead_time_s / acquisition.dwell_s, tapered)
+        spectra = self.t2.transform(average.mean)
         self._pairs = paired(spectra[:, 0].T, spectra[:, 1].T)
         self._variance = sum(
-            (np.mean(np.abs(self.t2.transform(each)) ** 2, axis=1).T for each in snapshot.deviations),
+            (np.mean(np.abs(self.t2.transform(each)) ** 2, axis=1).T for each in average.deviations),
             np.zeros(1),
         )
         both = self.t1.transform(self._pairs.astype(np.complex64))

@@ -10,19 +10,18 @@ from scipy.linalg import orth
 
 from spinstop.processing.linalg.exponentials import decaying, duals, fit_amplitudes, overlap, powers
 from spinstop.processing.linalg.prediction import gap_rank, lpsvd_fit
-from spinstop.processing.twod.average import Snapshot
+from spinstop.processing.rule.passes.average import PassAverage
+from spinstop.processing.rule.passes.search import BestFilter, FilterSet, SearchResult, filter_sets
 from spinstop.processing.twod.lines import (
-    WORTH_FITTING,
+    LEAST_POWER_RATIO,
     CrowdedError,
-    Look,
-    apart,
     decay_rates,
+    frequency_distance,
     propose,
-    settle,
+    refine_and_merge,
     shared_lines,
 )
 from spinstop.processing.twod.models import MAX_RANK, HypercomplexOptions
-from spinstop.processing.twod.search import Comb, Sighting, combs
 from spinstop.processing.types import ComplexArray, RealArray
 
 _HALF = 0.5**0.5
@@ -49,23 +48,28 @@ def series(data: ComplexArray, t2_filters: ComplexArray) -> ComplexArray:
 
 
 class T1Filter:
-    """A comb along t1, on both signals of a pair."""
+    """A set of filters along t1, on both signals of a pair."""
 
     halves = 2
 
-    def __init__(self, comb: Comb) -> None:
-        self._comb = comb
-        self.searched = slice(0, comb.size)
-        self.rows = float(1 / np.sum(comb.weights**4))
-        self.pole, self.gain = comb.pole, comb.gain
+    def __init__(self, filters: FilterSet) -> None:
+        self._filters = filters
+        self.searched = slice(0, filters.size)
+        self.rows = float(1 / np.sum(filters.weights**4))
+
+    def pole(self, output: int) -> complex:
+        return self._filters.pole(output)
+
+    def gain(self, rate: float) -> float:
+        return self._filters.gain(rate)
 
     def respond(self, columns: ComplexArray) -> ComplexArray:
-        used = columns[:, : len(self._comb.weights)]
-        return self._comb.respond(paired(used[..., 0], used[..., 1]))
+        used = columns[:, : len(self._filters.weights)]
+        return self._filters.respond(paired(used[..., 0], used[..., 1]))
 
     def combine(self, data: ComplexArray, output: int, t2_pole: complex) -> ComplexArray:
-        weights = self._comb.weights
-        turning = weights * np.exp(-1j * self._comb.omega[output] * np.arange(len(weights)))
+        weights = self._filters.weights
+        turning = weights * np.exp(-1j * self._filters.omega[output] * np.arange(len(weights)))
         both = np.stack([turning, 1j * turning], axis=1) * _HALF
         fids = np.tensordot([both, both.conj()], data[: len(weights)], 2)
         heights = fids @ powers(np.array([t2_pole]), np.arange(data.shape[-1]))[0].conj()
@@ -73,7 +77,7 @@ class T1Filter:
 
 
 @dataclass(frozen=True)
-class Model:
+class PeakModel:
     """The poles along t2 and, for each of them, those along t1."""
 
     t2: ComplexArray
@@ -88,14 +92,14 @@ class Model:
         return np.moveaxis(unpaired(pairs), 0, -1) @ powers(self.t2, np.arange(points))
 
 
-def shared_model(look: Look, options: HypercomplexOptions, most: int = MAX_RANK) -> Model:
+def shared_model(search: SearchResult, options: HypercomplexOptions, most: int = MAX_RANK) -> PeakModel:
     """One LPSVD along t2, least squares on every row, and one LPSVD along t1 for each of the n lines.
 
     Raises CrowdedError if either dimension shows more than `most` lines.
     """
-    t2 = shared_lines(look, options.t2_rank, most)
+    t2 = shared_lines(search, options.t2_rank, most)
     t1 = []
-    for pair in whitened_series(look.snapshot, t2):
+    for pair in whitened_series(search.average, t2):
         signal = _merged(pair)
         if options.t1_rank:
             t1.append(decaying(lpsvd_fit(signal, options.t1_rank).poles))
@@ -103,39 +107,41 @@ def shared_model(look: Look, options: HypercomplexOptions, most: int = MAX_RANK)
             raise CrowdedError
         else:
             t1.append(propose(signal, max(rank, 1)))
-    model = polish(look.snapshot, Model(t2, t1), options)
-    return model if options.t1_rank else _complete(look, model, options)
+    model = refine_model(search.average, PeakModel(t2, t1), options)
+    return model if options.t1_rank else _complete(search, model, options)
 
 
-def whitened_series(snapshot: Snapshot, t2: ComplexArray) -> ComplexArray:
+def whitened_series(average: PassAverage, t2: ComplexArray) -> ComplexArray:
     """[lines, 2, increments]: each line's pair along t1, scaled to noise of variance 1."""
-    filters = duals(t2, snapshot.mean.shape[-1])
-    variance = np.sum(np.abs(series(snapshot.deviations, filters)) ** 2, axis=1).mean(axis=(0, 2))
-    return series(snapshot.mean, filters).swapaxes(0, 1) / np.sqrt(variance + 1e-24)[:, None, None]
+    filters = duals(t2, average.mean.shape[-1])
+    variance = np.sum(np.abs(series(average.deviations, filters)) ** 2, axis=1).mean(axis=(0, 2))
+    return series(average.mean, filters).swapaxes(0, 1) / np.sqrt(variance + 1e-24)[:, None, None]
 
 
-def polish(snapshot: Snapshot, model: Model, options: HypercomplexOptions) -> Model:
+def refine_model(average: PassAverage, model: PeakModel, options: HypercomplexOptions) -> PeakModel:
     """Least squares on the raw average, along t1, t2 and t1 again. Poles that fit only noise are dropped."""
-    t1 = _polish_t1(snapshot, model, options)
+    t1 = _refine_t1(average, model, options)
     if not sum(map(len, t1)):
-        return Model(model.t2, t1)
-    increments, _, points = snapshot.mean.shape
+        return PeakModel(model.t2, t1)
+    increments, _, points = average.mean.shape
     decays = powers(np.concatenate(t1), np.arange(increments))
     decays /= np.linalg.norm(decays, axis=1, keepdims=True)
     patterns = np.concatenate([decays, 1j * decays]).view(float)
-    fids = orth(patterns.T, rcond=0.05).T @ snapshot.mean.reshape(-1, points)
-    t2 = settle(fids, model.t2, merge=False)
-    return Model(t2, _polish_t1(snapshot, Model(t2, t1), options))
+    fids = orth(patterns.T, rcond=0.05).T @ average.mean.reshape(-1, points)
+    t2 = refine_and_merge(fids, model.t2, merge=False)
+    return PeakModel(t2, _refine_t1(average, PeakModel(t2, t1), options))
 
 
-def _polish_t1(snapshot: Snapshot, model: Model, options: HypercomplexOptions) -> list[ComplexArray]:
-    polished = []
-    for pair, start in zip(whitened_series(snapshot, model.t2), model.t1, strict=True):
-        poles = settle(pair, start, merge=not options.t1_rank)
-        while len(poles) and not options.t1_rank and (ratios := _ratios(pair, poles)).min() < WORTH_FITTING:
-            poles = settle(pair, np.delete(poles, ratios.argmin()))
-        polished.append(poles)
-    return polished
+def _refine_t1(average: PassAverage, model: PeakModel, options: HypercomplexOptions) -> list[ComplexArray]:
+    refined = []
+    for pair, start in zip(whitened_series(average, model.t2), model.t1, strict=True):
+        poles = refine_and_merge(pair, start, merge=not options.t1_rank)
+        while (
+            len(poles) and not options.t1_rank and (ratios := _ratios(pair, poles)).min() < LEAST_POWER_RATIO
+        ):
+            poles = refine_and_merge(pair, np.delete(poles, ratios.argmin()))
+        refined.append(poles)
+    return refined
 
 
 def _ratios(pair: ComplexArray, poles: ComplexArray) -> RealArray:
@@ -145,30 +151,30 @@ def _ratios(pair: ComplexArray, poles: ComplexArray) -> RealArray:
 
 def _merged(pair: ComplexArray) -> ComplexArray:
     """One signal from a pair, added in the phase that the strongest peak has in each."""
-    outputs = np.concatenate([comb.respond(pair) for comb in combs(pair.shape[1])], axis=1)
+    outputs = np.concatenate([filters.respond(pair) for filters in filter_sets(pair.shape[1])], axis=1)
     heights = outputs[:, np.argmax(np.sum(np.abs(outputs) ** 2, axis=0))]
     return heights.conj() @ pair / (np.linalg.norm(heights) + 1e-300)
 
 
-def _complete(look: Look, model: Model, options: HypercomplexOptions) -> Model:
+def _complete(search: SearchResult, model: PeakModel, options: HypercomplexOptions) -> PeakModel:
     """Adds the peaks that the search still sees. Near the noise it is more sensitive than LPSVD."""
-    mean = look.snapshot.mean
+    mean = search.average.mean
     for _ in range(_MOST_ADDITIONS if len(model.t2) else 0):
-        seen = look.search.strongest(mean - model.signal(mean))
-        if seen.evidence <= look.threshold or (larger := _with_peak(model, seen)) is None:
+        seen = search.filters.strongest(mean - model.signal(mean))
+        if seen.evidence <= search.threshold or (larger := _with_peak(model, seen)) is None:
             break
-        larger = polish(look.snapshot, larger, options)
+        larger = refine_model(search.average, larger, options)
         if sum(map(len, larger.t1)) <= sum(map(len, model.t1)):
             break
         model = larger
     return model
 
 
-def _with_peak(model: Model, seen: Sighting) -> Model | None:
+def _with_peak(model: PeakModel, seen: BestFilter) -> PeakModel | None:
     """The model with this peak on the nearest line, or None if the peak is the misfit of one that it has."""
     t2_pole, t1_pole = np.array([seen.t2_pole]), np.array([seen.row_filter.pole(seen.output)])
     line = int(np.argmax(overlap(model.t2, t2_pole)))
     known = model.t1[line]
-    if (apart(known, t1_pole) < 2 * (decay_rates(known) + decay_rates(t1_pole))).any():
+    if (frequency_distance(known, t1_pole) < 2 * (decay_rates(known) + decay_rates(t1_pole))).any():
         return None
-    return Model(model.t2, [*model.t1[:line], np.append(known, t1_pole), *model.t1[line + 1 :]])
+    return PeakModel(model.t2, [*model.t1[:line], np.append(known, t1_pole), *model.t1[line + 1 :]])

@@ -1,27 +1,20 @@
 """The analysis of hypercomplex (States) experiments, such as COSY and 2D ELDOR."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from spinstop.processing.linalg.exponentials import without_lines
 from spinstop.processing.linalg.reconstruction import frequencies
 from spinstop.processing.rule.bands import Bands
 from spinstop.processing.rule.findings import FailedCheck, Findings, Quantity
-from spinstop.processing.twod.estimator import (
-    VIEW_SIZES,
-    Reading,
-    Spectra,
-    TwoDAnalysis,
-    TwoDEstimator,
-    check_rank,
-    contour_view,
-)
+from spinstop.processing.rule.passes.analysis import PassAnalysis, PassEstimator
+from spinstop.processing.rule.passes.search import SearchResult, filter_sets
 from spinstop.processing.twod.exchange import NoRateError, exchange_rate
-from spinstop.processing.twod.fourier import Transform
-from spinstop.processing.twod.hypercomplex import Model, T1Filter, polish, shared_model
-from spinstop.processing.twod.lines import CrowdedError, Look, without_lines
+from spinstop.processing.twod.fourier import HypercomplexTransform
+from spinstop.processing.twod.hypercomplex import PeakModel, T1Filter, refine_model, shared_model
+from spinstop.processing.twod.lines import CrowdedError
 from spinstop.processing.twod.models import (
     MAX_PEAKS,
     MAX_RANK,
@@ -31,18 +24,25 @@ from spinstop.processing.twod.models import (
     Peak,
 )
 from spinstop.processing.twod.peaks import (
-    Candidate,
-    candidates,
+    ScoredPeak,
     draw,
     is_axial,
     is_mirrored,
     near_axis,
+    scored_peaks,
     t1_dwell_s,
 )
 from spinstop.processing.twod.picking import pick
 from spinstop.processing.twod.rows import row_model
-from spinstop.processing.twod.search import combs
-from spinstop.processing.types import RealArray, SettingError, View
+from spinstop.processing.twod.spectra import (
+    VIEW_SIZES,
+    Spectra,
+    check_rank,
+    contour_view,
+    gap_view,
+    noise_density,
+)
+from spinstop.processing.types import ComplexArray, RealArray, SettingError, View
 
 MIN_INCREMENTS = 8
 _CROWDED_LINES = 16
@@ -52,16 +52,23 @@ _POOR_FIT, _NO_FIT = 1e-4, 0.1
 
 
 class _Table(NamedTuple):
-    found: list[Candidate]
-    transform: Transform
-    spectrum: Callable[[tuple[Peak, ...]], RealArray]
-    """Draws the predicted spectrum, given the peaks that are kept."""
-    model: Model | None
+    found: list[ScoredPeak]
+    transform: HypercomplexTransform
+    spectrum: RealArray | None
+    """The spectrum that the peaks were picked from, if they were not fitted."""
+    model: PeakModel | None
     checks: list[FailedCheck]
     remarks: list[str]
 
 
-class HypercomplexAnalysis(TwoDAnalysis):
+class _Details(NamedTuple):
+    """What the view is drawn from."""
+
+    table: _Table
+    peaks: tuple[Peak, ...]
+
+
+class HypercomplexAnalysis(PassAnalysis[_Details]):
     """Lists the peaks and, with a mixing time, measures the exchange rate."""
 
     _acquisition: HypercomplexAcquisition
@@ -83,7 +90,10 @@ class HypercomplexAnalysis(TwoDAnalysis):
             )
         if options.form == "fourier" and options.goal == "precision" and acquisition.mixing_time_s:
             raise SettingError("form", "the exchange rate needs the form `shared` or `rows`")
-        super().__init__(acquisition, options, bands, [T1Filter(comb) for comb in combs(increments)])
+        check_rank("t2_rank", options.t2_rank, acquisition.points, "points")
+        super().__init__(
+            acquisition, options, bands, [T1Filter(filters) for filters in filter_sets(increments)]
+        )
         size1, size2 = (
             max(points, min(2 * points, most))
             for points, most in zip((self._t1_points, acquisition.points), VIEW_SIZES, strict=True)
@@ -93,9 +103,9 @@ class HypercomplexAnalysis(TwoDAnalysis):
     def _t1_times_s(self) -> tuple[float, float]:
         return t1_dwell_s(self._acquisition), self._acquisition.t1_dead_time_s
 
-    def _read(self, look: Look) -> Reading:
-        acquisition, table = self._acquisition, self._table(look)
-        certain = [each.peak for each in table.found if each.evidence > look.threshold]
+    def _interpret(self, search: SearchResult) -> tuple[Findings, _Details]:
+        acquisition, table = self._acquisition, self._table(search)
+        certain = [each.peak for each in table.found if each.evidence > search.threshold]
         reject_hz = self._options.axial_reject_hz
         kept = [peak for peak in certain if not is_axial(peak, certain, reject_hz, acquisition)]
         kept.sort(key=lambda peak: -abs(peak.volume))
@@ -108,16 +118,16 @@ class HypercomplexAnalysis(TwoDAnalysis):
         if table.model and reject_hz is None and any(near_axis(peak, acquisition) for peak in peaks):
             checks.append(_ON_AXIS)
         try:
-            rate = self._rate(look, table.model, certain)
+            rate = self._rate(search, table.model, certain)
         except NoRateError as error:
             remarks = [*remarks, f"There is no exchange rate: {error}."]
         results = HypercomplexResults(
             peaks=peaks,
-            snr=self._snr(look, table),
+            snr=self._snr(search, table),
             exchange_rate_per_s=rate[0] if rate else None,
             exchange_rate_per_s_se=rate[1] if rate else None,
         )
-        clear = [each.peak for each in table.found if each.evidence > look.outside_threshold]
+        clear = [each.peak for each in table.found if each.evidence > search.outside_threshold]
         findings = Findings(
             results,
             [self._detection(p.f2_hz, p.width2_hz, p.volume, p.volume_se or 0.0) for p in peaks],
@@ -131,28 +141,34 @@ class HypercomplexAnalysis(TwoDAnalysis):
             checks=checks,
             remarks=remarks,
         )
+        return findings, _Details(table, tuple(kept))
 
-        def view() -> View:
-            scale, transform = look.snapshot.scale, table.transform
-            f1_hz = frequencies(self._sizes[0], t1_dwell_s(acquisition))
-            f2_hz = frequencies(self._sizes[1], acquisition.dwell_s)
-            noise = float(np.median(transform.noise)) * scale
-            return contour_view(
-                Spectra(f1_hz, f2_hz, table.spectrum(tuple(kept)), transform.plain * scale, noise)
-            )
+    def _view(self, search: SearchResult, details: _Details) -> View:
+        acquisition, scale, (table, peaks) = self._acquisition, search.average.scale, details
+        spectra = Spectra(
+            frequencies(self._sizes[0], t1_dwell_s(acquisition)),
+            frequencies(self._sizes[1], acquisition.dwell_s),
+            draw(peaks, self._sizes, acquisition) if table.spectrum is None else table.spectrum * scale,
+            table.transform.plain * scale,
+            float(np.median(table.transform.noise)) * scale,
+        )
+        return contour_view(spectra) | gap_view(search, acquisition.dwell_s)
 
-        return Reading(findings, view)
+    def _noise_density(self, mean: ComplexArray) -> RealArray:
+        return noise_density(mean)
 
-    def _snr(self, look: Look, table: _Table) -> float:
-        """That of the windows, without the tails of the lines that lie outside them."""
+    def _snr(self, search: SearchResult, table: _Table) -> float:
+        """The signal-to-noise ratio in the windows, without the tails of the lines that lie outside them."""
         transform, model = table.transform, table.model
-        columns = self._near(self._bands.searched, transform.t2.omega)
+        columns = self._searched(transform.t2.omega)
         if model and (unwanted := self._unwanted(model.t2)).any():
-            snapshot = replace(look.snapshot, mean=without_lines(look.snapshot.mean, model.t2, unwanted))
-            transform = Transform(snapshot, self._acquisition, self._sizes, tapered=False)
+            average = replace(search.average, mean=without_lines(search.average.mean, model.t2, unwanted))
+            transform = HypercomplexTransform(average, self._acquisition, self._sizes, tapered=False)
         return transform.snr(columns, absorption=transform.t2.tapered and not columns.all())
 
-    def _rate(self, look: Look, model: Model | None, peaks: list[Peak]) -> tuple[float, float] | None:
+    def _rate(
+        self, search: SearchResult, model: PeakModel | None, peaks: list[Peak]
+    ) -> tuple[float, float] | None:
         """Every line counts, even one that a window or a wide reject filter keeps out of the table."""
         acquisition = self._acquisition
         peaks = [peak for peak in peaks if not is_axial(peak, peaks, None, acquisition)]
@@ -160,44 +176,42 @@ class HypercomplexAnalysis(TwoDAnalysis):
             return None
         if model is None:
             raise NoRateError("it needs the form `shared` or `rows`")
-        return exchange_rate(look.snapshot, model, peaks, acquisition, self._options.axial_reject_hz != 0)
+        return exchange_rate(search.average, model, peaks, acquisition, self._options.axial_reject_hz != 0)
 
-    def _table(self, look: Look) -> _Table:
-        if look.detected and self._options.form == "fourier":
-            return self._picked(look, [])
+    def _table(self, search: SearchResult) -> _Table:
+        if search.detected and self._options.form == "fourier":
+            return self._picked(search, [])
         try:
-            return self._fitted(look)
+            return self._fitted(search)
         except CrowdedError:
-            return self._picked(look, [_CROWDED])
+            return self._picked(search, [_CROWDED])
 
-    def _fitted(self, look: Look) -> _Table:
+    def _fitted(self, search: SearchResult) -> _Table:
         """Raises CrowdedError where lines cannot describe the spectrum."""
-        snapshot, options, acquisition = look.snapshot, self._options, self._acquisition
+        average, options, acquisition = search.average, self._options, self._acquisition
         free = options.form is None and not options.t2_rank and not options.t1_rank
         model, found, checks = None, [], []
-        if look.detected:
+        if search.detected:
             if options.form == "rows":
-                model = polish(snapshot, row_model(snapshot.mean, options), options)
+                model = refine_model(average, row_model(average.mean, options), options)
             else:
-                model = shared_model(look, options, _CROWDED_LINES if free else MAX_RANK)
-            left = look.search.strongest(snapshot.mean - model.signal(snapshot.mean), self._allowed)
-            misfit = left.power / look.best.power if left.evidence > 2 * look.threshold else 0.0
+                model = shared_model(search, options, _CROWDED_LINES if free else MAX_RANK)
+            left = search.filters.strongest(average.mean - model.signal(average.mean), self._allowed)
+            misfit = left.power / search.best.power if left.evidence > 2 * search.threshold else 0.0
             if free and misfit > _NO_FIT:
                 raise CrowdedError
-            found, checks = candidates(snapshot, model, acquisition), [_MISFIT] * (misfit > _POOR_FIT)
-        transform = Transform(snapshot, acquisition, self._sizes, tapered=False)
-        return _Table(
-            found, transform, lambda peaks: draw(peaks, self._sizes, acquisition), model, checks, []
-        )
+            found, checks = scored_peaks(average, model, acquisition), [_MISFIT] * (misfit > _POOR_FIT)
+        transform = HypercomplexTransform(average, acquisition, self._sizes, tapered=False)
+        return _Table(found, transform, None, model, checks, [])
 
-    def _picked(self, look: Look, remarks: list[str]) -> _Table:
-        transform = Transform(look.snapshot, self._acquisition, self._sizes, tapered=True)
+    def _picked(self, search: SearchResult, remarks: list[str]) -> _Table:
+        transform = HypercomplexTransform(search.average, self._acquisition, self._sizes, tapered=True)
         checks = [_ROLLING] * (max(transform.t1.dead_points, transform.t2.dead_points) > _LONG_DEAD_POINTS)
         spectrum = transform.extended(self._t1_points, self._options.t1_rank)
         found = pick(
-            look.snapshot, transform, spectrum, transform.noise_at(self._t1_points), self._acquisition
+            search.average, transform, spectrum, transform.noise_at(self._t1_points), self._acquisition
         )
-        return _Table(found, transform, lambda _: spectrum * look.snapshot.scale, None, checks, remarks)
+        return _Table(found, transform, spectrum, None, checks, remarks)
 
     def _quantities(self, peaks: tuple[Peak, ...], rate: tuple[float, float] | None) -> list[Quantity]:
         if self._acquisition.mixing_time_s:
@@ -206,8 +220,13 @@ class HypercomplexAnalysis(TwoDAnalysis):
         return [Quantity("the least certain volume", max(errors, default=None))]
 
 
-class HypercomplexEstimator(TwoDEstimator):
+class HypercomplexEstimator(PassEstimator):
+    """Its view has the keys of `contour_view` and `gap_view`, and the average `fid`."""
+
     analysis = HypercomplexAnalysis
+
+    def __init__(self, acquisition: HypercomplexAcquisition) -> None:
+        super().__init__(acquisition, t1_start=acquisition.t1_dead_time_s / t1_dwell_s(acquisition))
 
 
 _CROWDED = (

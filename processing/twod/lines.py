@@ -1,7 +1,5 @@
 """The lines along t2, which all rows share."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -9,17 +7,15 @@ from spinstop.processing.linalg.exponentials import (
     decaying,
     fit_amplitudes,
     overlap,
-    powers,
     rates_of,
     refine_poles,
 )
 from spinstop.processing.linalg.prediction import gap_rank, lpsvd_fit
-from spinstop.processing.twod.average import Snapshot
+from spinstop.processing.rule.passes.search import FrequencyMask, SearchResult
 from spinstop.processing.twod.models import MAX_RANK
-from spinstop.processing.twod.search import Mask, Search, Sighting
 from spinstop.processing.types import ComplexArray, RealArray
 
-WORTH_FITTING = 9.0
+LEAST_POWER_RATIO = 9.0
 """The |amplitude|² over its variance from which a pole stays in a model."""
 _SAME_LINE = 0.6
 
@@ -28,27 +24,7 @@ class CrowdedError(Exception):
     """The spectrum has more lines than a model was allowed."""
 
 
-@dataclass(frozen=True)
-class Look:
-    """The data at one look, and the evidence that a line needs."""
-
-    snapshot: Snapshot
-    search: Search
-    best: Sighting
-    threshold: float
-    outside_threshold: float
-    """The evidence that a line needs outside the windows, where noise has more places to make one."""
-
-    @property
-    def detected(self) -> bool:
-        return self.best.evidence > self.threshold
-
-    def fid(self, data: ComplexArray, seen: Sighting) -> ComplexArray:
-        """The rows as the filter combines them, scaled to noise of variance 1 near its frequency."""
-        return seen.row_filter.combine(data, seen.output, seen.t2_pole) / np.sqrt(seen.variance)
-
-
-def shared_lines(look: Look, rank: int | None, most: int = MAX_RANK) -> ComplexArray:
+def shared_lines(search: SearchResult, rank: int | None, most: int = MAX_RANK) -> ComplexArray:
     """The poles along t2, from LPSVD of one FID.
 
     Gorcester and Freed take the first increment. Here the rows are combined by the search's best filter,
@@ -56,36 +32,36 @@ def shared_lines(look: Look, rank: int | None, most: int = MAX_RANK) -> ComplexA
 
     Raises CrowdedError once more than `most` lines show.
     """
-    mean = look.snapshot.mean
+    mean = search.average.mean
     rows = mean.reshape(-1, mean.shape[-1])
     poles, fids, residual = np.empty(0, complex), [], mean
-    seen = look.best
-    while seen.evidence > look.threshold and len(poles) < (rank or MAX_RANK):
-        fid = look.fid(residual, seen)
-        fids.append(look.fid(mean, seen))
+    seen = search.best
+    while seen.evidence > search.threshold and len(poles) < (rank or MAX_RANK):
+        fid = search.fid(residual, seen)
+        fids.append(search.fid(mean, seen))
         count = max(gap_rank(fid, 1.0), 1)
         if rank is None and len(poles) + count > most:
             raise CrowdedError
         new = propose(fid, min(count, (rank or MAX_RANK) - len(poles)), seen.t2_pole)
-        found = settle(np.array(fids), np.append(poles, new), merge=rank is None)
+        found = refine_and_merge(np.array(fids), np.append(poles, new), merge=rank is None)
         if len(found) <= len(poles):
             break
         poles = found
         residual = fit_amplitudes(rows, poles).residual.reshape(mean.shape)
-        seen = look.search.strongest(residual, _away_from(poles))
+        seen = search.filters.strongest(residual, _away_from(poles))
     if rank is not None and len(poles) < rank:
-        return decaying(lpsvd_fit(look.fid(mean, look.best), rank).poles)
+        return decaying(lpsvd_fit(search.fid(mean, search.best), rank).poles)
     return poles
 
 
 def propose(signal: ComplexArray, rank: int, fallback: complex | None = None) -> ComplexArray:
     """The LPSVD poles that stand over noise of variance 1, or else the fallback."""
     fit = lpsvd_fit(signal, rank)
-    poles = decaying(fit.poles[np.abs(fit.amplitudes[0]) ** 2 > WORTH_FITTING * fit.spread])
+    poles = decaying(fit.poles[np.abs(fit.amplitudes[0]) ** 2 > LEAST_POWER_RATIO * fit.spread])
     return poles if len(poles) or fallback is None else np.array([fallback])
 
 
-def settle(signals: ComplexArray, poles: ComplexArray, merge: bool = True) -> ComplexArray:
+def refine_and_merge(signals: ComplexArray, poles: ComplexArray, merge: bool = True) -> ComplexArray:
     """Least-squares poles of signals [rows, points], which neither grow nor, with `merge`, nearly coincide.
 
     A line that is not Lorentzian takes several poles with large amplitudes of opposite phase, and zeroing
@@ -101,14 +77,7 @@ def settle(signals: ComplexArray, poles: ComplexArray, merge: bool = True) -> Co
     return poles
 
 
-def without_lines(data: ComplexArray, poles: ComplexArray, unwanted: NDArray[np.bool_]) -> ComplexArray:
-    """The rows [..., points] less their `unwanted` lines, after all `poles` have been fitted to each."""
-    rows = data.reshape(-1, data.shape[-1])
-    amplitudes = fit_amplitudes(rows, poles).amplitudes[:, unwanted]
-    return data - (amplitudes @ powers(poles[unwanted], np.arange(rows.shape[1]))).reshape(data.shape)
-
-
-def apart(first: ComplexArray, second: ComplexArray) -> RealArray:
+def frequency_distance(first: ComplexArray, second: ComplexArray) -> RealArray:
     """The distance in frequency, in radians a point. The arguments broadcast."""
     return np.abs(np.angle(first * second.conj()))
 
@@ -122,7 +91,7 @@ def in_hz(poles: ComplexArray, dwell_s: float) -> tuple[RealArray, RealArray]:
     return np.angle(poles) / (2 * np.pi * dwell_s), np.maximum(decay_rates(poles), 0) / (np.pi * dwell_s)
 
 
-def growth(poles: ComplexArray, dead_points: float) -> RealArray:
+def dead_time_gain(poles: ComplexArray, dead_points: float) -> RealArray:
     """The factor that takes an amplitude back through the dead time. It is 0 for what is no line.
 
     That is a pole that is gone within two points, or one that would grow more than a thousandfold.
@@ -131,9 +100,9 @@ def growth(poles: ComplexArray, dead_points: float) -> RealArray:
     return np.where((np.abs(poles) > 0.5) & (exponent < 7), np.exp(np.minimum(exponent, 7)), 0.0)
 
 
-def _away_from(poles: ComplexArray) -> Mask:
+def _away_from(poles: ComplexArray) -> FrequencyMask:
     def mask(omega: RealArray, rate: float) -> NDArray[np.bool_]:
-        distance = apart(np.exp(1j * omega)[:, None], poles)
+        distance = frequency_distance(np.exp(1j * omega)[:, None], poles)
         return np.asarray((distance > 2 * (rate + decay_rates(poles))).all(axis=1))
 
     return mask

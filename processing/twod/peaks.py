@@ -8,20 +8,20 @@ from numpy.typing import NDArray
 
 from spinstop.processing.linalg.exponentials import duals, rate_penalty
 from spinstop.processing.linalg.reconstruction import absorption_lines
-from spinstop.processing.twod.average import Snapshot
-from spinstop.processing.twod.hypercomplex import Model, series
-from spinstop.processing.twod.lines import growth, in_hz
+from spinstop.processing.rule.passes.average import PassAverage
+from spinstop.processing.rule.passes.search import evidence_of
+from spinstop.processing.twod.hypercomplex import PeakModel, series
+from spinstop.processing.twod.lines import dead_time_gain, in_hz
 from spinstop.processing.twod.models import HypercomplexAcquisition, Peak
-from spinstop.processing.twod.search import evidence_of
 from spinstop.processing.types import ComplexArray, RealArray
 
 
-class Candidate(NamedTuple):
+class ScoredPeak(NamedTuple):
     peak: Peak
     evidence: float
 
 
-class Outputs(NamedTuple):
+class FilterOutputs(NamedTuple):
     """What filters that share one filter along t2 draw from the average."""
 
     amplitudes: ComplexArray
@@ -31,21 +31,23 @@ class Outputs(NamedTuple):
     evidence: RealArray
 
 
-def filter_outputs(snapshot: Snapshot, t2: ComplexArray, t1: list[ComplexArray]) -> Iterator[Outputs]:
+def filter_outputs(average: PassAverage, t2: ComplexArray, t1: list[ComplexArray]) -> Iterator[FilterOutputs]:
     """For each column of `t2` [points, lines], the outputs of its filters in `t1` [increments, filters]."""
-    means, deviations = series(snapshot.mean, t2), series(snapshot.deviations, t2)
+    means, deviations = series(average.mean, t2), series(average.deviations, t2)
     for line, filters in enumerate(t1):
         scatter, weights = deviations[:, :, line], np.abs(filters) ** 2
         own = np.sum(np.abs(scatter @ filters) ** 2, axis=(0, 1)) / 2
         pooled = np.sum(np.abs(scatter) ** 2, axis=(0, 1)) @ weights / 2
         rows = weights.sum(axis=0) ** 2 / np.sum(weights**2, axis=0)
-        variance, freedom = snapshot.variance(own, pooled, rows, halves=2)
+        variance, freedom = average.variance(own, pooled, rows, halves=2)
         amplitudes = means[:, line] @ filters
         ratio = np.sum(np.abs(amplitudes) ** 2, axis=0) / variance
-        yield Outputs(amplitudes, variance, evidence_of(ratio, freedom, halves=2))
+        yield FilterOutputs(amplitudes, variance, evidence_of(ratio, freedom, halves=2))
 
 
-def candidates(snapshot: Snapshot, model: Model, acquisition: HypercomplexAcquisition) -> list[Candidate]:
+def scored_peaks(
+    average: PassAverage, model: PeakModel, acquisition: HypercomplexAcquisition
+) -> list[ScoredPeak]:
     """Every peak of the model, with both phases zeroed and traced back through both dead times.
 
     The volume's error includes those of both widths. That along t2 is shared by the peaks of a line.
@@ -53,10 +55,10 @@ def candidates(snapshot: Snapshot, model: Model, acquisition: HypercomplexAcquis
     increments, _, points = acquisition.shape
     dwell1, dwell2 = t1_dwell_s(acquisition), acquisition.dwell_s
     dead1, dead2 = acquisition.t1_dead_time_s / dwell1, acquisition.dead_time_s / dwell2
-    outputs = filter_outputs(snapshot, duals(model.t2, points), [duals(z, increments) for z in model.t1])
+    outputs = filter_outputs(average, duals(model.t2, points), [duals(z, increments) for z in model.t1])
     found = []
     for z2, t1, (amplitudes, variance, evidence) in zip(model.t2, model.t1, outputs, strict=True):
-        gains = growth(t1, dead1) * growth(np.array([z2]), dead2) * snapshot.scale
+        gains = dead_time_gain(t1, dead1) * dead_time_gain(np.array([z2]), dead2) * average.scale
         sizes = np.abs(amplitudes).sum(axis=0) / np.sqrt(2)
         energies = sizes**2 / variance
         (f1, width1), (f2, width2) = in_hz(t1, dwell1), in_hz(np.array([z2]), dwell2)
@@ -71,7 +73,7 @@ def candidates(snapshot: Snapshot, model: Model, acquisition: HypercomplexAcquis
                 volume=gains[k] * sizes[k],
                 volume_se=gains[k] * np.sqrt(variance[k] / 2 * penalty),
             )
-            found.append(Candidate(peak, float(evidence[k])))
+            found.append(ScoredPeak(peak, float(evidence[k])))
     return found
 
 

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import ndimage
 from scipy.signal import peak_widths
 
-from spinstop.processing.twod.average import Snapshot
-from spinstop.processing.twod.fourier import Transform
+from spinstop.processing.rule.passes.average import PassAverage
+from spinstop.processing.twod.fourier import HypercomplexTransform
 from spinstop.processing.twod.models import MAX_PEAKS, HypercomplexAcquisition, Peak
-from spinstop.processing.twod.peaks import Candidate, filter_outputs, t1_dwell_s
+from spinstop.processing.twod.peaks import ScoredPeak, filter_outputs, t1_dwell_s
 from spinstop.processing.types import RealArray
 
 # The side lobes of the window reach 2.7 % of their peak.
@@ -21,12 +21,12 @@ _RANGE = 1e-4
 
 
 def pick(
-    snapshot: Snapshot,
-    transform: Transform,
+    average: PassAverage,
+    transform: HypercomplexTransform,
     spectrum: RealArray,
     noise: RealArray,
     acquisition: HypercomplexAcquisition,
-) -> list[Candidate]:
+) -> list[ScoredPeak]:
     """The tallest extremes of the spectrum, each summed over the rectangle out to its nearest valleys.
 
     Widths are those that the spectrum shows, window included. A negative peak has a negative volume.
@@ -39,10 +39,10 @@ def pick(
     cuts = [_cuts(spectrum, *top) for top in tops]
     boxes = [(_foot(down, i), _foot(across, j)) for (down, across), (i, j) in zip(cuts, tops, strict=True)]
     along2 = np.transpose([transform.t2.summing(box[1]) for box in boxes])
-    outputs = filter_outputs(snapshot, along2, [transform.t1.summing(box[0])[:, None] for box in boxes])
+    outputs = filter_outputs(average, along2, [transform.t1.summing(box[0])[:, None] for box in boxes])
     step1_hz = 1 / (len(spectrum) * t1_dwell_s(acquisition))
     step2_hz = 1 / (spectrum.shape[1] * acquisition.dwell_s)
-    to_volume = 4 * snapshot.scale / spectrum.size
+    to_volume = 4 * average.scale / spectrum.size
     found = []
     for (i, j), (down, across), box, output in zip(tops, cuts, boxes, outputs, strict=True):
         peak = Peak(
@@ -53,11 +53,13 @@ def pick(
             volume=to_volume * spectrum[box].sum(),
             volume_se=to_volume * np.sqrt(output.variance[0] / 2),
         )
-        found.append(Candidate(peak, float(min(output.evidence[0], (spectrum[i, j] / noise[j]) ** 2 / 2))))
+        found.append(ScoredPeak(peak, float(min(output.evidence[0], (spectrum[i, j] / noise[j]) ** 2 / 2))))
     return found
 
 
-def _tops(spectrum: RealArray, transform: Transform, noise: RealArray) -> Iterator[tuple[int, int]]:
+def _tops(
+    spectrum: RealArray, transform: HypercomplexTransform, noise: RealArray
+) -> Iterator[tuple[int, int]]:
     """Extremes, tallest first, that are neither side lobes nor noise on the flank of another peak."""
     size = np.abs(spectrum)
     reach = [12 * axis.size // axis.points + 1 for axis in (transform.t1, transform.t2)]

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from spinstop.processing.linalg.exponentials import decaying, rates_of
 from spinstop.processing.linalg.prediction import lpsvd_fit
 from spinstop.processing.linalg.reconstruction import absorption_lines
-from spinstop.processing.twod.hypercomplex import Model
-from spinstop.processing.twod.lines import WORTH_FITTING, apart, decay_rates
+from spinstop.processing.twod.hypercomplex import PeakModel
+from spinstop.processing.twod.lines import LEAST_POWER_RATIO, decay_rates, frequency_distance
 from spinstop.processing.twod.models import MAX_RANK, HypercomplexOptions
 from spinstop.processing.types import ComplexArray
 
@@ -23,7 +23,7 @@ class _Components(NamedTuple):
     amplitudes: ComplexArray
 
 
-def row_model(data: ComplexArray, options: HypercomplexOptions) -> Model:
+def row_model(data: ComplexArray, options: HypercomplexOptions) -> PeakModel:
     """LPSVD of each FID gives its absorption spectrum, and LPSVD of each column of those gives the peaks.
 
     A line keeps its sign against the phase that it has in all rows: zeroing the phases row by row would
@@ -33,7 +33,7 @@ def row_model(data: ComplexArray, options: HypercomplexOptions) -> Model:
     found = _predict(data.reshape(-1, points), options.t2_rank)
     t2, line_of = _cluster(found, points, options.t2_rank)
     if not len(t2):
-        return Model(t2, [])
+        return PeakModel(t2, [])
     spectra, profiles = np.zeros((2 * increments, points)), np.zeros((len(t2), points))
     for line in range(len(t2)):
         rows, poles, amplitudes = (part[line_of == line] for part in found)
@@ -47,14 +47,14 @@ def row_model(data: ComplexArray, options: HypercomplexOptions) -> Model:
         _cluster(_predict(columns[owner == line], options.t1_rank), increments, options.t1_rank)[0]
         for line in range(len(t2))
     ]
-    return Model(t2, t1)
+    return PeakModel(t2, t1)
 
 
 def _predict(signals: Iterable[ComplexArray], rank: int | None) -> _Components:
     parts = [(np.empty(0, np.intp), np.empty(0, complex), np.empty(0, complex))]
     for number, signal in enumerate(signals):
         fit = lpsvd_fit(signal, rank, refine=False)
-        sure = fit.power_ratios > WORTH_FITTING
+        sure = fit.power_ratios > LEAST_POWER_RATIO
         parts.append((np.full(sure.sum(), number), decaying(fit.poles[sure]), fit.amplitudes[0, sure]))
     return _Components(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -68,7 +68,9 @@ def _cluster(found: _Components, points: int, most: int | None) -> tuple[Complex
     lines: list[complex] = []
     while free.any() and len(lines) < (most or MAX_RANK):
         leader = np.argmax(weights * free)
-        members = free & (apart(found.poles, found.poles[leader]) <= rates[leader] + np.pi / points)
+        members = free & (
+            frequency_distance(found.poles, found.poles[leader]) <= rates[leader] + np.pi / points
+        )
         members[leader] = True
         free &= ~members
         if members.sum() >= min(3, len(np.unique(found.signal))):

@@ -14,8 +14,8 @@ from scipy.interpolate import BSpline, make_interp_spline
 from spinstop.processing.linalg.exponentials import duals, fit_amplitudes, powers, rates_of
 from spinstop.processing.linalg.prediction import gap_rank, lpsvd_fit
 from spinstop.processing.linalg.reconstruction import absorption_lines
-from spinstop.processing.twod.average import Snapshot
-from spinstop.processing.twod.lines import WORTH_FITTING, decay_rates, growth
+from spinstop.processing.rule.passes.average import PassAverage
+from spinstop.processing.twod.lines import LEAST_POWER_RATIO, dead_time_gain, decay_rates
 from spinstop.processing.twod.models import VacsyAcquisition
 from spinstop.processing.types import ComplexArray, RealArray, SettingError
 
@@ -25,7 +25,7 @@ _MOST_CELLS = 1 << 22
 _SEEN_IN_SLICE = 2.0
 
 
-class Grid:
+class SliceGrid:
     """Slices at even steps of τ, interpolated across the angles by splines of the fifth degree."""
 
     def __init__(self, acquisition: VacsyAcquisition, slices: int | None) -> None:
@@ -61,12 +61,18 @@ class Grid:
         return sparse.csr_array((weights.data, places), shape), spline.c
 
 
-class Slicer:
+class SliceInterpolator:
     """The linear map from FIDs [angles, points] to [slices, points], which are 0 where not measured."""
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: SliceGrid) -> None:
         self.grid = grid
-        self._spread, self._coefficients = grid.interpolation()
+        spread, self._coefficients = grid.interpolation()
+        self._parts, self._shape = (spread.data, spread.indices, spread.indptr), spread.shape
+
+    @property
+    def _spread(self) -> sparse.csr_array:
+        """It is kept as plain arrays, which a checkpoint of the run can hold."""
+        return sparse.csr_array(self._parts, self._shape)
 
     def __call__(self, fids: ComplexArray) -> ComplexArray:
         return (self._spread @ (self._coefficients @ fids).ravel()).reshape(-1, self.grid.points)
@@ -81,7 +87,7 @@ class MagicAngle:
 
     halves = 1
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: SliceGrid) -> None:
         self._row = grid.magic_row
         self.searched = slice(self._row, self._row + 1)
         self.rows = float(len(grid.scaling))
@@ -100,7 +106,7 @@ class MagicAngle:
 
 
 @dataclass(frozen=True)
-class Amplitudes:
+class SliceAmplitudes:
     """Each line's amplitude in each slice, traced back to the first point of the FIDs."""
 
     values: ComplexArray
@@ -118,8 +124,8 @@ class Amplitudes:
     def reach(self) -> NDArray[np.intp]:
         """For each line, the steps of τ within which going back does not magnify the noise too much."""
         half = len(self.values) // 2
-        bearable = self.variance < np.maximum(0.03 * np.abs(self.centre) ** 2, 4 * self.variance[half])
-        both = np.pad(bearable[half:] & bearable[half::-1], ((0, 1), (0, 0)))
+        is_quiet = self.variance < np.maximum(0.03 * np.abs(self.centre) ** 2, 4 * self.variance[half])
+        both = np.pad(is_quiet[half:] & is_quiet[half::-1], ((0, 1), (0, 0)))
         return np.maximum(both.argmin(axis=0), 1)
 
     def patterns(self) -> ComplexArray:
@@ -131,15 +137,15 @@ class Amplitudes:
         return np.divide(self.values, self.centre, out=np.zeros_like(self.values), where=seen)
 
 
-def slice_amplitudes(snapshot: Snapshot, slicer: Slicer, poles: ComplexArray) -> Amplitudes:
+def slice_amplitudes(average: PassAverage, slicer: SliceInterpolator, poles: ComplexArray) -> SliceAmplitudes:
     """Least squares on every slice, with the poles that all slices share (equation 18).
 
     The noise is that of the scatter, or what the fit leaves where that is more: late points of a slice fall
     between FIDs that differ too much to interpolate.
     """
-    grid, slices = slicer.grid, slicer(snapshot.mean)
+    grid, slices = slicer.grid, slicer(average.mean)
     whole = duals(poles, grid.points)
-    noise = np.sum(np.abs(snapshot.deviations @ whole) ** 2, axis=0).mean(axis=0) / _energy(whole)
+    noise = np.sum(np.abs(average.deviations @ whole) ** 2, axis=0).mean(axis=0) / _energy(whole)
     values, variance = np.zeros((len(slices), len(poles)), complex), np.zeros((len(slices), len(poles)))
     filters = np.zeros((*slices.shape, len(poles)), complex)
     decays = powers(poles, np.arange(grid.points))
@@ -151,20 +157,20 @@ def slice_amplitudes(snapshot: Snapshot, slicer: Slicer, poles: ComplexArray) ->
         back = np.exp(np.minimum(decay_rates(poles) * start, 30) - 1j * np.angle(poles) * start)
         values[rows], filters[rows, start:] = found * back, fitting * back
         variance[rows] = np.maximum(noise, misfit[:, None]) * _energy(fitting * back)
-    return Amplitudes(values, variance + 1e-24, filters)
+    return SliceAmplitudes(values, variance + 1e-24, filters)
 
 
 def predict_shared(
-    amplitudes: Amplitudes, poles: ComplexArray, grid: Grid, sizes: tuple[int, int]
+    amplitudes: SliceAmplitudes, poles: ComplexArray, grid: SliceGrid, sizes: tuple[int, int]
 ) -> RealArray:
     """The absorption spectrum: each line's powder pattern times its absorption line."""
-    heights = np.abs(amplitudes.centre) * growth(poles, grid.dead_points)
+    heights = np.abs(amplitudes.centre) * dead_time_gain(poles, grid.dead_points)
     patterns = anisotropic_spectra(amplitudes.patterns() * heights, sizes[0], amplitudes.reach())
     return patterns @ absorption_lines(poles, sizes[1])
 
 
 def predict_each(
-    slices: ComplexArray, grid: Grid, poles: ComplexArray, reach: int, rank: int | None
+    slices: ComplexArray, grid: SliceGrid, poles: ComplexArray, reach: int, rank: int | None
 ) -> ComplexArray:
     """The paper's way: LPSVD of each slice by itself, with its rank from its own gap. They start at t = 0.
 
@@ -181,7 +187,7 @@ def predict_each(
         too_fast = (-rates.real - fastest) * (start + grid.dead_points) > np.log(4)
         own = np.exp(np.where(too_fast, -fastest, np.minimum(rates.real, 0)) + 1j * rates.imag)
         fit = fit_amplitudes(measured[None], own)
-        sure = (fit.power_ratios > WORTH_FITTING) & (growth(own, start + grid.dead_points) > 0)
+        sure = (fit.power_ratios > LEAST_POWER_RATIO) & (dead_time_gain(own, start + grid.dead_points) > 0)
         rebuilt[row] = fit.amplitudes[0, sure] @ powers(own[sure], times - start)
     return rebuilt
 

@@ -2,31 +2,33 @@
 
 from functools import cached_property
 from math import pi
+from typing import NamedTuple
 
 import numpy as np
 
-from spinstop.processing.linalg.exponentials import rate_penalty
+from spinstop.processing.linalg.exponentials import rate_penalty, without_lines
 from spinstop.processing.linalg.reconstruction import frequencies
 from spinstop.processing.rule.bands import Bands
 from spinstop.processing.rule.findings import FailedCheck, Findings, Quantity
-from spinstop.processing.twod.estimator import (
-    VIEW_SIZES,
-    Reading,
-    Spectra,
-    TwoDAnalysis,
-    TwoDEstimator,
-    contour_view,
-)
-from spinstop.processing.twod.fourier import Axis, phase_turns
-from spinstop.processing.twod.lines import Look, growth, in_hz, settle, shared_lines, without_lines
+from spinstop.processing.rule.passes.analysis import PassAnalysis, PassEstimator
+from spinstop.processing.rule.passes.search import SearchResult, evidence_of
+from spinstop.processing.twod.fourier import FourierAxis, phase_turns
+from spinstop.processing.twod.lines import dead_time_gain, in_hz, refine_and_merge, shared_lines
 from spinstop.processing.twod.models import Site, TwoDOptions, VacsyAcquisition, VacsyResults
-from spinstop.processing.twod.search import evidence_of
+from spinstop.processing.twod.spectra import (
+    VIEW_SIZES,
+    Spectra,
+    check_rank,
+    contour_view,
+    gap_view,
+    noise_density,
+)
 from spinstop.processing.twod.tensors import fit_tensor, powder_decay
 from spinstop.processing.twod.vacsy import (
-    Amplitudes,
-    Grid,
     MagicAngle,
-    Slicer,
+    SliceAmplitudes,
+    SliceGrid,
+    SliceInterpolator,
     anisotropic_spectra,
     predict_each,
     predict_shared,
@@ -41,37 +43,51 @@ _COARSE = FailedCheck(
 )
 
 
-class VacsyAnalysis(TwoDAnalysis):
-    """F2 is the isotropic axis, along which windows and excluded bands lie, and F1 the anisotropic one.
+class _Details(NamedTuple):
+    """What the view is drawn from."""
 
-    Its view also has each site's pattern, `powder`, and that of its tensor, `powder_fit`, as [sites, F1].
-    """
+    slices: ComplexArray
+    amplitudes: SliceAmplitudes
+    poles: ComplexArray
+    sites: dict[int, Site]
+    """By the index of their pole."""
+
+
+class VacsyAnalysis(PassAnalysis[_Details]):
+    """F2 is the isotropic axis, along which windows and excluded bands lie, and F1 the anisotropic one."""
+
+    _options: TwoDOptions
 
     def __init__(self, acquisition: VacsyAcquisition, options: TwoDOptions, bands: Bands) -> None:
-        self._grid = Grid(acquisition, options.t1_points)
-        super().__init__(acquisition, options, bands, [MagicAngle(self._grid)], self._grid.magic_row)
+        self._grid = SliceGrid(acquisition, options.t1_points)
+        check_rank("t2_rank", options.t2_rank, acquisition.points, "points")
+        super().__init__(acquisition, options, bands, [MagicAngle(self._grid)])
         slices, points = len(self._grid.steps), acquisition.points
         self._size = max(slices, min(4 * (slices - 1), VIEW_SIZES[0]))
-        self._axis = Axis(points, max(points, min(2 * points, VIEW_SIZES[1])), self._grid.dead_points, False)
+        self._axis = FourierAxis(
+            points, max(points, min(2 * points, VIEW_SIZES[1])), self._grid.dead_points, False
+        )
 
     @cached_property
-    def _slicer(self) -> Slicer:
-        return Slicer(self._grid)
+    def _slicer(self) -> SliceInterpolator:
+        return SliceInterpolator(self._grid)
 
-    def _read(self, look: Look) -> Reading:
-        slices = self._slicer(look.snapshot.mean)
+    def _interpret(self, search: SearchResult) -> tuple[Findings, _Details]:
+        slices = self._slicer(search.average.mean)
         middle = slices[len(slices) // 2]
         poles = np.empty(0, complex)
-        if look.detected:
-            poles = settle(middle[None], shared_lines(look, self._options.t2_rank), not self._options.t2_rank)
+        if search.detected:
+            poles = refine_and_merge(
+                middle[None], shared_lines(search, self._options.t2_rank), not self._options.t2_rank
+            )
             poles = poles[np.argsort(np.angle(poles))]
-        amplitudes = slice_amplitudes(look.snapshot, self._slicer, poles)
-        tried = {line: self._site(look, amplitudes, poles, line) for line in range(len(poles))}
+        amplitudes = slice_amplitudes(search.average, self._slicer, poles)
+        tried = {line: self._site(search, amplitudes, poles, line) for line in range(len(poles))}
         certain = {line: site for line, site in tried.items() if site}
         sites = {line: site for line, site in certain.items() if self._wanted(site.isotropic_hz)}
         outside = [site for line, site in certain.items() if line not in sites]
         findings = Findings(
-            VacsyResults(sites=tuple(sites.values()), snr=self._snr(look, middle, poles)),
+            VacsyResults(sites=tuple(sites.values()), snr=self._snr(search, middle, poles)),
             [
                 self._detection(s.isotropic_hz, s.width_hz, s.amplitude, s.amplitude_se)
                 for s in sites.values()
@@ -81,26 +97,33 @@ class VacsyAnalysis(TwoDAnalysis):
             outside_hz=[site.isotropic_hz for site in sorted(outside, key=lambda site: -site.amplitude)],
             checks=[_COARSE] * any(map(self._undersampled, sites.values())),
         )
-        return Reading(
-            findings,
-            lambda: {**self._contours(look, slices, amplitudes, poles), **self._powders(amplitudes, sites)},
-        )
+        return findings, _Details(slices, amplitudes, poles, sites)
 
-    def _site(self, look: Look, amplitudes: Amplitudes, poles: ComplexArray, line: int) -> Site | None:
+    def _view(self, search: SearchResult, details: _Details) -> View:
+        slices, amplitudes, poles, sites = details
+        contours = self._contours(search, slices, amplitudes, poles)
+        return contours | self._powders(amplitudes, sites) | gap_view(search, self._acquisition.dwell_s)
+
+    def _noise_density(self, mean: ComplexArray) -> RealArray:
+        return noise_density(mean, self._grid.magic_row)
+
+    def _site(
+        self, search: SearchResult, amplitudes: SliceAmplitudes, poles: ComplexArray, line: int
+    ) -> Site | None:
         """The site of one line, if that is certain and lies in no excluded band."""
-        snapshot, grid = look.snapshot, self._grid
+        average, grid = search.average, self._grid
         (isotropic_hz,), (width_hz,) = in_hz(poles[line : line + 1], self._acquisition.dwell_s)
-        middle, gain = len(grid.steps) // 2, growth(poles, grid.dead_points)[line] * snapshot.scale
+        middle, gain = len(grid.steps) // 2, dead_time_gain(poles, grid.dead_points)[line] * average.scale
         filters = amplitudes.filters[..., line]
         values = amplitudes.values[:, line]
 
         def shares(weights: ComplexArray | RealArray) -> ComplexArray:
-            return np.sum(snapshot.deviations * self._slicer.back(filters * weights[:, None]), axis=-1)
+            return np.sum(average.deviations * self._slicer.back(filters * weights[:, None]), axis=-1)
 
         own = np.sum(np.abs(shares(1.0 * (grid.steps == 0)).sum(axis=1)) ** 2, keepdims=True)
-        pooled = np.sum(np.abs(snapshot.deviations @ filters[middle]) ** 2, axis=0).mean(keepdims=True)
-        variance, freedom = snapshot.variance(own, pooled, len(grid.scaling))
-        threshold = look.threshold if self._wanted(isotropic_hz) else look.outside_threshold
+        pooled = np.sum(np.abs(average.deviations @ filters[middle]) ** 2, axis=0).mean(keepdims=True)
+        variance, freedom = average.variance(own, pooled, len(grid.scaling))
+        threshold = search.threshold if self._wanted(isotropic_hz) else search.outside_threshold
         certain = evidence_of(np.abs(values[middle]) ** 2 / variance, freedom, 1)[0] > threshold
         if not (certain and gain and self._bands.allowed(isotropic_hz)):
             return None
@@ -114,7 +137,7 @@ class VacsyAnalysis(TwoDAnalysis):
             amplitude_se=np.sqrt(variance[0] / 2 * penalty) * gain,
             width_hz=width_hz,
             anisotropy_hz=tensor.anisotropy * to_hz,
-            anisotropy_hz_se=tensor.error(snapshot.error(shares(tensor.sensitivity).real)) * to_hz,
+            anisotropy_hz_se=tensor.error(average.error(shares(tensor.sensitivity).real)) * to_hz,
             asymmetry=tensor.asymmetry,
         )
 
@@ -130,24 +153,24 @@ class VacsyAnalysis(TwoDAnalysis):
             return Quantity(f"the anisotropy at {place}", site.anisotropy_hz_se / abs(site.anisotropy_hz))
         return Quantity(f"the amplitude at {place}", site.amplitude_se / site.amplitude)
 
-    def _snr(self, look: Look, middle: ComplexArray, poles: ComplexArray) -> float:
-        """That of the spectrum at the magic angle, in the windows and without the lines outside them."""
+    def _snr(self, search: SearchResult, middle: ComplexArray, poles: ComplexArray) -> float:
+        """The signal-to-noise ratio at the magic angle, in the windows and without the lines outside them."""
         if (unwanted := self._unwanted(poles)).any():
             middle = without_lines(middle, poles, unwanted)
-        spectrum = np.abs(self._axis.transform(middle)) * self._near(self._bands.searched, self._axis.omega)
+        spectrum = np.abs(self._axis.transform(middle)) * self._searched(self._axis.omega)
         tallest = int(spectrum.argmax())
-        outputs = look.snapshot.deviations @ self._axis.summing(slice(tallest, tallest + 1))
+        outputs = search.average.deviations @ self._axis.summing(slice(tallest, tallest + 1))
         return float(spectrum[tallest] / np.sqrt(np.sum(np.abs(outputs) ** 2, axis=0).mean() / 2 + 1e-24))
 
     def _contours(
-        self, look: Look, slices: ComplexArray, amplitudes: Amplitudes, poles: ComplexArray
+        self, search: SearchResult, slices: ComplexArray, amplitudes: SliceAmplitudes, poles: ComplexArray
     ) -> View:
-        grid, axis, scale = self._grid, self._axis, look.snapshot.scale
+        grid, axis, scale = self._grid, self._axis, search.average.scale
         turn = phase_turns(axis.transform(slices[len(slices) // 2]))
 
         reach = int(amplitudes.reach().max(initial=0)) or len(slices) // 2 + 1
 
-        def spectrum(signals: ComplexArray, along: Axis = axis) -> RealArray:
+        def spectrum(signals: ComplexArray, along: FourierAxis = axis) -> RealArray:
             return anisotropic_spectra(along.transform(signals), self._size, reach) * scale
 
         predicted = plain = spectrum(slices * turn)
@@ -155,15 +178,15 @@ class VacsyAnalysis(TwoDAnalysis):
             predicted = np.zeros_like(plain)
         elif self._options.form == "rows":
             rebuilt = predict_each(slices, grid, poles, reach, self._options.t2_rank)
-            predicted = spectrum(rebuilt * turn, Axis(grid.points, axis.size, 0.0, False))
+            predicted = spectrum(rebuilt * turn, FourierAxis(grid.points, axis.size, 0.0, False))
         elif self._options.form != "fourier":
             predicted = predict_shared(amplitudes, poles, grid, (self._size, axis.size)) * scale
-        deviations = look.snapshot.deviations
+        deviations = search.average.deviations
         noise = np.std(spectrum(self._slicer(deviations[0]))) * len(deviations) ** 0.5
         f1_hz, f2_hz = frequencies(self._size, grid.step_s), frequencies(axis.size, self._acquisition.dwell_s)
         return contour_view(Spectra(f1_hz, f2_hz, predicted, plain, float(noise)))
 
-    def _powders(self, amplitudes: Amplitudes, sites: dict[int, Site]) -> View:
+    def _powders(self, amplitudes: SliceAmplitudes, sites: dict[int, Site]) -> View:
         grid = self._grid
         values, reach = amplitudes.patterns()[:, list(sites)], amplitudes.reach()[list(sites)]
         decays = np.zeros_like(values)
@@ -178,5 +201,10 @@ class VacsyAnalysis(TwoDAnalysis):
         }
 
 
-class VacsyEstimator(TwoDEstimator):
+class VacsyEstimator(PassEstimator):
+    """Its view has the keys of `contour_view` and `gap_view`, and the average `fid`.
+
+    It also has each site's pattern, `powder`, and that of its tensor, `powder_fit`, as [sites, F1].
+    """
+
     analysis = VacsyAnalysis

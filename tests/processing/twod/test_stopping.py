@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 from spinstop.processing import Options, StopRule
+from spinstop.processing.rule.passes.average import pass_average
+from spinstop.processing.rule.passes.search import evidence_of
 from spinstop.processing.rule.subaverages import SubAverages
-from spinstop.processing.twod.average import take_snapshot
-from spinstop.processing.twod.search import evidence_of
+from spinstop.processing.twod.spectra import noise_density
 from support.hankel import noise
 from support.planes import (
     RATE_PER_S,
@@ -40,11 +41,11 @@ def test_the_evidence_of_noise_is_a_unit_exponential(halves):
 
 @pytest.mark.parametrize("count", [1, 2, 16, 100])
 def test_the_scatter_gives_the_variance_of_the_average(count):
-    average, data = SubAverages(states(), 11), passes(plane(states(), [(120, -200, 30, 30, 1.0)]), 0.5, count)
-    average.add(data)
-    snapshot = take_snapshot(average)
-    np.testing.assert_allclose(snapshot.mean * snapshot.scale, data.mean(axis=0))
-    variance = np.sum(np.abs(snapshot.deviations) ** 2, axis=0).mean() * snapshot.scale**2
+    sums, data = SubAverages(states(), 11), passes(plane(states(), [(120, -200, 30, 30, 1.0)]), 0.5, count)
+    sums.add(data)
+    average = pass_average(sums, noise_density)
+    np.testing.assert_allclose(average.mean * average.scale, data.mean(axis=0))
+    variance = np.sum(np.abs(average.deviations) ** 2, axis=0).mean() * average.scale**2
     assert variance == pytest.approx(0.25 / count, rel=0.15)
 
 

@@ -3,7 +3,7 @@ import pytest
 
 from spinstop.processing import SettingError
 from spinstop.processing.twod.tensors import powder_decay
-from spinstop.processing.twod.vacsy import Grid, Slicer
+from spinstop.processing.twod.vacsy import SliceGrid, SliceInterpolator
 from support.hankel import difference, noise
 from support.planes import TENSORS_HZ, analysed, crystallites, depth, passes, powder, spinning
 
@@ -27,8 +27,8 @@ def test_the_powder_decay_is_the_mean_over_crystallites(asymmetry):
 
 def test_one_crystallite_lands_on_the_grid():
     facts = spinning(31, 64, dead_time_s=3e-4)
-    grid, times = Grid(facts, None), 3e-4 + 2e-4 * np.arange(64)
-    slicer, scaling = Slicer(grid), np.linspace(-0.5, 0.5, 31)
+    grid, times = SliceGrid(facts, None), 3e-4 + 2e-4 * np.arange(64)
+    slicer, scaling = SliceInterpolator(grid), np.linspace(-0.5, 0.5, 31)
     slices = slicer(np.exp(2j * np.pi * (700 + 300 * scaling[:, None]) * times))
     tau = grid.steps[:, None] * grid.step_s
     measured = np.abs(tau) <= 0.5 * times + 1e-12

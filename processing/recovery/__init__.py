@@ -1,0 +1,1 @@
+"""T1 by inversion or saturation recovery."""
