@@ -10,6 +10,7 @@ from spinstop.drivers.driver import Driver
 _DRIVERS = {
     "simulator": "simulated:SimulatedDriver",
     "replay": "replay:ReplayDriver",
+    "folder": "folder.driver:FolderDriver",
     "stream": "stream:StreamDriver",
     "kea2": "kea2.driver:Kea2Driver",
 }

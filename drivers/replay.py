@@ -30,6 +30,8 @@ class ReplayDriver:
         self._pace_s = 0.0
         self._due = 0.0
         self._stopped = asyncio.Event()
+        self.notes: tuple[str, ...] = ()
+        """What the reader had to assume, as sentences for the user."""
 
     async def status(self) -> InstrumentStatus:
         there = await asyncio.to_thread(self._path.exists)
@@ -43,6 +45,7 @@ class ReplayDriver:
     async def start(self, order: Order) -> Acquisition:
         self._stopped = stopped = asyncio.Event()
         recording = await self._open(order.experiment)
+        self.notes = recording.notes
         pace_s = order.experiment.repetition_s
         self._pace_s = self._config.repetition_s if pace_s is None else pace_s
         self._due = asyncio.get_running_loop().time() + self._pace_s

@@ -71,6 +71,7 @@ def read(path: Path, hints: Hints) -> Recording:
 def accumulation(records: Records, finished: bool = True) -> Accumulation:
     """What the `records` of acqus say of the sum: it has NS scans, and is stored in units of 2^NC."""
     scans, exponent = int(number(records, "$NS") or 0), number(records, "$NC") or 0
+    finished = finished and number(records, "$NS") != 0
     settings = tuple(word(records, label) for label in ("$PULPROG", "$RG", "$NUC1"))
     return Accumulation(scans if scans > 0 else None, "sum", 2.0 ** min(exponent, 64), finished, settings)
 

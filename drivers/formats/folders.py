@@ -7,7 +7,7 @@ from pathlib import Path
 
 from spinstop.drivers.formats.limits import MAX_FILES, check_count
 
-_PARAMETER_FILES = ("acqu.par", "acq.par", "acqus", "acqu", "procpar")
+PARAMETER_FILES = ("acqu.par", "acq.par", "acqus", "acqu", "acqu2s", "procpar")
 _SPECTRUM = re.compile(r"spec(?![a-z])|.*spectr(um|a)", re.I)
 _NOT_DATA = re.compile(r"licen[cs]e|readme|\.|~\$|__macosx|pdata$", re.I)
 # Single scans come before their average, and a vendor's own format before its exports.
@@ -39,10 +39,11 @@ def entries(folder: Path) -> list[Path]:
     with os.scandir(folder) as scan:
         names = [entry.name for entry in islice(scan, MAX_FILES + 1)]
     check_count("files", len(names), MAX_FILES)
-    return [folder / name for name in sorted(names, key=_natural)]
+    return [folder / name for name in sorted(names, key=natural_order)]
 
 
-def _natural(name: str) -> str:
+def natural_order(name: str) -> str:
+    """A key that sorts the `name` "9" before "10"."""
     return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name.lower())
 
 
@@ -53,23 +54,32 @@ def is_spectrum(name: str) -> bool:
 
 def is_data_name(name: str) -> bool:
     """Whether a file of this `name` may hold time-domain data."""
-    return not (_NOT_DATA.match(name) or is_spectrum(name)) and any(
-        pattern.fullmatch(name) for pattern in _PREFERRED
-    )
+    return not (_NOT_DATA.match(name) or is_spectrum(name)) and preference(name) < len(_PREFERRED)
+
+
+def preference(name: str) -> int:
+    """The rank of a file of this `name` among the forms in which an experiment is saved. The best is 0."""
+    return next((rank for rank, pattern in enumerate(_PREFERRED) if pattern.fullmatch(name)), len(_PREFERRED))
+
+
+def most_preferred(files: list[Path]) -> list[Path]:
+    """Those of one folder's data `files` that have the best rank."""
+    if files and sibling(files[0].parent, "acqus"):  # The text files of a Bruker experiment are its logs.
+        files = [path for path in files if path.suffix.lower() != ".txt"]
+    best = min((preference(path.name) for path in files), default=0)
+    return [path for path in files if preference(path.name) == best]
 
 
 def data_files(folder: Path) -> list[Path]:
     """The `folder`'s data files of the most preferred format, or else those of the experiments in it."""
     found = [path for path in entries(folder) if not _NOT_DATA.match(path.name)]
     inner = [path for path in found if path.is_dir()]
-    files = [path for path in found if is_data_name(path.name) and not path.is_dir()]
-    if sibling(folder, "acqus"):  # The text files of a Bruker experiment are its logs.
-        files = [path for path in files if path.suffix.lower() != ".txt"]
-    for pattern in _PREFERRED:
-        if inner and pattern is _PREFERRED[-1] and not is_experiment(folder):
-            break  # A text file beside folders of experiments is a note on them.
-        if chosen := [path for path in files if pattern.fullmatch(path.name)]:
-            return chosen
+    files = most_preferred([path for path in found if is_data_name(path.name) and not path.is_dir()])
+    # A text file beside folders of experiments is a note on them.
+    if files and not (
+        inner and preference(files[0].name) == len(_PREFERRED) - 1 and not is_experiment(folder)
+    ):
+        return files
     if len(inner) == 1 and not inner[0].is_symlink():
         return data_files(inner[0])
     return [
@@ -79,7 +89,7 @@ def data_files(folder: Path) -> list[Path]:
 
 def is_experiment(folder: Path) -> bool:
     """Whether the `folder` holds a vendor's parameter file."""
-    return any(sibling(folder, name) for name in _PARAMETER_FILES)
+    return any(sibling(folder, name) for name in PARAMETER_FILES)
 
 
 def sibling(folder: Path, name: str) -> Path | None:

@@ -1,6 +1,7 @@
 """Finds out what a path holds, and calls its reader."""
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
 from importlib import import_module
 from itertools import pairwise
@@ -45,16 +46,33 @@ def read_recording(path: str | Path, hints: Hints = NO_HINTS) -> Recording:
     """
     path = Path(path)
     try:
-        with np.errstate(all="ignore"):  # NaN and infinity are judged later, transient by transient.
-            recording = _read_path(path, hints)
-        return _conjugated(recording) if hints.conjugate else recording
+        return _read_with(_read_path, path, hints)
     except FormatError as error:
         raise FormatError(f"{path}: {error}") from None
     except OSError as error:
         other = f"{Path(error.filename).name}: " if error.filename not in (None, str(path)) else ""
         raise FormatError(f"{path}: {other}{error.strerror or error}") from None
+
+
+def read_block(path: Path, hints: Hints) -> Recording:
+    """Reads the one data file at `path`, as a part of a series that is still growing.
+
+    Raises OSError, or FormatError with a message that does not name the path.
+    """
+    if path.suffix.lower() not in _PROSPA.suffixes:
+        return _read_with(_read_file, path, hints)
+    from spinstop.drivers.formats.prospa_folder import read_numbered
+
+    return _read_with(read_numbered, path, hints)
+
+
+def _read_with(reader: Callable[[Path, Hints], Recording], path: Path, hints: Hints) -> Recording:
+    try:
+        with np.errstate(all="ignore"):  # NaN and infinity are judged later, transient by transient.
+            recording = reader(path, hints)
+        return _conjugated(recording) if hints.conjugate else recording
     except MemoryError:
-        raise FormatError(f"{path}: there is not enough memory to read it") from None
+        raise FormatError("there is not enough memory to read it") from None
 
 
 def _read_path(path: Path, hints: Hints) -> Recording:

@@ -59,6 +59,8 @@ def read(path: Path, hints: Hints) -> Recording:
     if counts.min() == counts.max():
         scans, notes = int(counts[0]), []
     else:
+        planned = parameters.get("nt", ["0"])[-1]
+        finished = finished and counts[-1] >= (parse_number(planned) or 0)
         rows, scans, note = _with_equal_scans(rows, counts, are_repeats=not (sign or variation))
         notes = [note]
     settings = tuple(" ".join(parameters.get(name, [])) for name in ("seqfil", "gain", "tn"))
