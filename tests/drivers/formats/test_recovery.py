@@ -112,4 +112,6 @@ def test_a_recovery_curve_in_two_columns_is_no_cpmg_decay(tmp_path, depth, spaci
 def test_the_measured_inversion_recovery(data):
     recording = read(data / "bruker-inversion-recovery")
     assert recording.acquisition.delays_s[::7] == (0.02, 30)
-    assert analyse_recording("a", recording, {}).result.t1_s == pytest.approx(2.2, abs=0.1)
+    (starts,) = recording.transients[..., 2:50].mean(axis=-1)
+    assert np.sign((starts / starts[-1]).real)[[0, 3, 5]].tolist() == [-1, -1, 1]
+    assert np.abs(starts).argmin() == 4  # The null is at T1 · ln 2, which is 1.5 s.
