@@ -5,7 +5,7 @@ from fastapi_offline import FastAPIOffline
 
 from spinstop.processing import Verdict
 from spinstop.processing.types import View
-from spinstop.service.api import events, runs, status
+from spinstop.service.api import events, plans, runs, status, upload
 from spinstop.service.api.errors import handle_errors, refusals
 from spinstop.service.api.guards import Guards
 from spinstop.service.controller.controller import Controller
@@ -24,7 +24,7 @@ def create_app(config: Config, controller: Controller) -> FastAPI:
         redoc_url=None,
         generate_unique_id_function=lambda route: route.name,
     )
-    for routes in (runs, events, status):
+    for routes in (upload, runs, events, plans, status):
         app.include_router(routes.create_router(controller), prefix="/api/v1", responses=refusals(401, 403))
     app.include_router(status.create_metrics_router(controller))
     app.include_router(dashboard.create_router(_Archive(controller)))

@@ -9,12 +9,14 @@ from fastapi.exceptions import RequestValidationError
 
 from spinstop.drivers.driver import InstrumentError
 from spinstop.processing.types import SettingError
-from spinstop.service.controller.states import ConflictError, UnknownRunError
+from spinstop.service.controller.states import ConflictError, NotFoundError
 from spinstop.service.models import Problem
 from spinstop.service.store.database import StoreError
+from spinstop.service.store.sharing import LenderGoneError
 
 _STATUS: dict[type[Exception], int] = {
-    UnknownRunError: 404,
+    NotFoundError: 404,
+    LenderGoneError: 409,
     ConflictError: 409,
     InstrumentError: 503,
     StoreError: 503,
@@ -23,7 +25,7 @@ _MEANINGS = {
     400: "The body is not JSON text",
     401: "The token is missing or wrong",
     403: "The request comes from another site",
-    404: "There is no such run",
+    404: "There is no such run, instrument or recipe",
     409: "The instrument is busy, or the run's state does not allow it",
     413: "The request is too long",
     503: "The store or the instrument cannot be used",
@@ -42,7 +44,7 @@ def handle_errors(app: FastAPI) -> None:
 
     @app.exception_handler(SettingError)
     async def refuse_setting(request: Request, error: SettingError) -> Response:
-        where = ["body" if request.method == "POST" else "query", *error.field.split(".", 1)]
+        where = ["query" if request.method == "GET" else "body", *error.field.split(".", 1)]
         return _answer(422, [{"loc": where, "msg": error.message, "type": "value_error"}])
 
     @app.exception_handler(RequestValidationError)

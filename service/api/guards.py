@@ -13,6 +13,8 @@ from spinstop.service.daemon.config import Config, is_loopback
 
 MAX_BODY_BYTES = 1 << 20
 
+# This route streams its body to a file, and has a limit of its own.
+_UPLOAD = ("POST", "/api/v1/runs/upload")
 _COOKIE_AGE_S = 90 * 86_400
 _HEADERS = {"X-Content-Type-Options": "nosniff", "X-Frame-Options": "DENY", "Referrer-Policy": "same-origin"}
 _CHALLENGE = {"WWW-Authenticate": "Bearer"}
@@ -47,6 +49,9 @@ class Guards:
         answer = self._check_site(request) or self._check_token(request)
         if scope["type"] == "websocket":
             await (send({"type": "websocket.close"}) if answer else self._app(scope, receive, send))
+            return
+        if answer is None and (scope["method"], scope["path"]) == _UPLOAD:
+            await self._app(scope, receive, send_with_headers)
             return
         if answer is None:
             body = await _read_body(request, receive)

@@ -4,6 +4,7 @@ from fastapi import APIRouter, Response
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from spinstop.service.controller.controller import Controller
+from spinstop.service.daemon.disk import DiskWatch
 from spinstop.service.models import Health, Instrument
 from spinstop.service.worker.protocol import VERSION
 
@@ -30,6 +31,8 @@ def create_router(controller: Controller) -> APIRouter:
             feed=services.feed.address,
             active_runs=len(controller.active_runs()),
             viewers=services.viewers.count,
+            disk=DiskWatch(controller).health(),
+            max_upload_bytes=services.config.max_upload_bytes,
         )
 
     return router

@@ -14,14 +14,20 @@ from spinstop.service.cli.errors import describe, plain
 _COMMANDS = {
     "demo": ("demo", "Show one simulated run through the whole service."),
     "serve": ("serve", "Start the daemon, its worker and the dashboard."),
-    "run": ("runs", "Start a run on a daemon, and follow it."),
+    "run": ("start", "Start a run on a daemon, and follow it."),
     "watch": ("runs", "Follow a run until it ends."),
     "stop": ("runs", "End a run and keep its data."),
-    "resume": ("runs", "Add transients to a run that was cut short."),
-    "runs": ("runs", "List a daemon's runs."),
+    "change": ("start", "Change a run's goal, windows, limits, label or notes."),
+    "resume": ("start", "Go on with a run that has ended."),
+    "reanalyse": ("start", "Analyse a run's scans again, as a new run."),
+    "upload": ("start", "Add a file to a daemon's history."),
+    "runs": ("runs", "List or search a daemon's runs."),
+    "delete": ("plans", "Delete runs, and give back their space."),
+    "queue": ("plans", "Show, reorder, pause or clear the waiting runs."),
+    "recipes": ("plans", "List or delete saved settings."),
     "export": ("export", "Save a run's data or report."),
     "replay": ("replay", "Find where recorded scans would have stopped."),
-    "analyse": ("replay", "Analyse all the scans of a file."),
+    "analyse": ("replay", "Analyse all the scans of a file or a run."),
     "calibrate": ("calibrate", "Tabulate the transients that a class of experiment needs."),
     "plan": ("plan", "Choose the echo spacing of a CPMG experiment."),
     "doctor": ("doctor", "Check an instrument, step by step."),
@@ -40,6 +46,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # A code page may lack ± or a label's letters.
+    sys.modules.setdefault("httpx._main", None)  # type: ignore[arg-type]  # Its own command is slow to load.
     called = next((word for word in words if not word.startswith("-")), None)
     try:
         status = _application(called)(

@@ -8,6 +8,7 @@ from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Annotated, Any, NamedTuple, TextIO
 
 import typer
@@ -17,6 +18,7 @@ from spinstop.drivers.formats import FormatError, Hints, Recording, read_recordi
 from spinstop.processing import Options
 from spinstop.processing.rule.wording import duration
 from spinstop.processing.spectrum.settings import SpectrumSettings
+from spinstop.service.cli.connection import Token, Url, download_if_run
 from spinstop.service.cli.errors import CommandError, describe, plain
 from spinstop.service.cli.flags import (
     Jobs,
@@ -29,14 +31,16 @@ from spinstop.service.cli.flags import (
 from spinstop.service.cli.show import print_described, print_result, terminal
 from spinstop.service.client.errors import name_fields
 from spinstop.service.exports import FORMATS, export
-from spinstop.service.models import Result
+from spinstop.service.models import REFERENCES, Result
 from spinstop.service.offline.batch import run_batch
 from spinstop.service.offline.recordings import OfflineRun, analyse_recording, replay_recording
 from spinstop.service.present.processed import integral_table, processed_spectrum, processing_text, units_for
 from spinstop.service.present.tables import Table
 from spinstop.service.present.units import Units
 
-Paths = Annotated[list[Path], typer.Argument(metavar="PATH...", help="Files, or experiments' folders.")]
+Paths = Annotated[
+    list[Path], typer.Argument(metavar="PATH...", help="Files, experiments' folders, or runs' ids.")
+]
 Json = Annotated[bool, typer.Option("--json", help="One result a line, in the order of the paths.")]
 Report = Annotated[
     str | None,
@@ -116,6 +120,8 @@ def _command(whole: bool, summary: str, unused: tuple[str, ...]) -> Callable[...
         shape_reference: ShapeReference = None,
         jobs: Jobs = 1,
         scheduler: Scheduler = None,
+        url: Url = None,
+        token: Token = None,
         *,
         options: dict[str, Any],
         hints: dict[str, Any],
@@ -124,12 +130,16 @@ def _command(whole: bool, summary: str, unused: tuple[str, ...]) -> Callable[...
         facts, places = Hints(**hints), {"html": report, "phased": phased}
         SpectrumSettings(**spectrum)
         named = {"blank_run": blank, "shape_run": shape_reference}
-        references = {name: _reference(name, path, facts) for name, path in named.items() if path}
         targets = {
             format: _targets(paths, place, format) for format, place in places.items() if place is not None
         }
-        task = _Task(whole, _checked(options), facts, spectrum, references, tuple(targets))
-        _work(task, paths, json, targets, jobs, scheduler)
+        with TemporaryDirectory(prefix="spinstop-", ignore_cleanup_errors=True) as folder:
+            located = partial(download_if_run, folder=Path(folder), url=url, token=token)
+            references = {
+                name: _reference(name, located(path), facts) for name, path in named.items() if path
+            }
+            task = _Task(whole, _checked(options), facts, spectrum, references, tuple(targets))
+            _work(task, paths, list(map(located, paths)), json, targets, jobs, scheduler)
 
     command.__doc__ = (
         f"{summary}\n\nA run's export carries its settings, and flags override them. The exit status is 0 "
@@ -168,12 +178,13 @@ def _checked(options: dict[str, Any]) -> dict[str, Any]:
 def _work(
     task: _Task,
     paths: list[Path],
+    files: list[Path],
     json: bool,
     targets: dict[str, list[Path]],
     jobs: int,
     scheduler: str | None,
 ) -> None:
-    places = [path.absolute() for path in paths] if scheduler else paths
+    places = [file.absolute() for file in files] if scheduler else files
     outcomes = run_batch(partial(_examine, task), places, jobs, scheduler)
     messages, failed = terminal(stderr=True), False
     for index, path in enumerate(paths):
@@ -221,10 +232,11 @@ def _examine(task: _Task, path: Path) -> _Outcome:
     done, step = _Outcome(), "analysis"
     try:
         recording, name = read_recording(path, task.hints), plain(_telling_name(path))
+        references = map(task.references.get, REFERENCES)
         if task.whole:
-            run = analyse_recording(name, recording, task.options)
+            run = analyse_recording(name, recording, task.options, *references)
         else:
-            run = replay_recording(name, recording, task.options, history="html" in task.formats)
+            run = replay_recording(name, recording, task.options, "html" in task.formats, *references)
         settings = SpectrumSettings(**task.spectrum)
         units = units_for(run.result, recording.acquisition, run.rule.options, settings)
         done, step = _Outcome(run.result, advice="" if task.whole else _advice(run), units=units), "spectrum"

@@ -1,16 +1,16 @@
 """A client of the daemon, for notebooks, scripts and the command line."""
 
 import builtins
-import ipaddress
 import json
 import math
 import os
 import time
-from collections.abc import Callable, Generator, Iterator
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Callable, Generator, Iterable, Mapping
+from contextlib import closing, suppress
+from datetime import date, datetime
 from email.message import Message
 from pathlib import Path, PureWindowsPath
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 from urllib.parse import quote
 
 import httpx
@@ -19,11 +19,12 @@ from pydantic_core import to_json
 
 from spinstop.processing import Verdict
 from spinstop.service.client.errors import ClientError, name_fields
-from spinstop.service.models import Event, Health, Instrument, Run, RunPage
+from spinstop.service.client.packing import as_one_file
+from spinstop.service.client.transport import DEFAULT_PORT, Transport, run_route
+from spinstop.service.models import Event, Health, Instrument, Queue, Recipe, Run, RunFilter, RunPage
 
-__all__ = ["Client", "ClientError"]
+__all__ = ["DEFAULT_PORT", "Client", "ClientError"]
 
-DEFAULT_PORT = 8765
 _PAGE = 100
 _RETRY_S = 0.5
 _GATEWAY_STATUSES = (502, 503, 504)
@@ -31,37 +32,12 @@ _GATEWAY_STATUSES = (502, 503, 504)
 _T = TypeVar("_T")
 
 
-class Client:
+class Client(Transport):
     """Talks to one daemon. A refusal or a lost daemon raises `ClientError`.
 
     `url` and `token` default to SPINSTOP_URL and SPINSTOP_TOKEN, and then to the daemon on this machine.
     Wherever a run is wanted, give the `Run` or its id.
     """
-
-    def __init__(self, url: str | None = None, token: str | None = None, *, timeout_s: float = 30.0) -> None:
-        address = _address(url or os.environ.get("SPINSTOP_URL") or "127.0.0.1")
-        self.url = str(address.copy_with(query=None, fragment=None, userinfo=b"")).rstrip("/")
-        token = (token or address.params.get("token") or os.environ.get("SPINSTOP_TOKEN") or "").strip()
-        if not (token.isascii() and token.isprintable()):
-            raise ClientError("a token holds only printable ASCII characters")
-        self._headers = {"Authorization": f"Bearer {token}"} if token else {}
-        self._use_proxy = not _is_loopback(address.host)
-        self._http = httpx.Client(
-            base_url=f"{self.url}/api/v1", headers=self._headers, timeout=timeout_s, trust_env=self._use_proxy
-        )
-
-    def __repr__(self) -> str:
-        return f"Client({self.url!r})"
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *details: object) -> None:
-        self.close()
-
-    def close(self) -> None:
-        """Closes the connections. Runs go on."""
-        self._http.close()
 
     def instruments(self) -> builtins.list[Instrument]:
         """The instruments that the operator has declared, and which of them are busy."""
@@ -73,18 +49,28 @@ class Client:
 
     def start(self, instrument: str = "simulator", **settings: Any) -> Run:
         """Starts a run and returns at once. `settings` are the fields of `POST /runs`."""
-        body = to_json({"instrument": instrument, **settings}, inf_nan_mode="strings", fallback=_from_numpy)
-        return self._call(Run, "POST", "/runs", content=body, headers={"Content-Type": "application/json"})
+        return self._call(Run, "POST", "/runs", **_body({"instrument": instrument, **settings}))
+
+    def start_recipe(self, name: str, **settings: Any) -> Run:
+        """Starts a run from saved settings, on the instrument that they name. `settings` override them."""
+        return self._call(Run, "POST", "/runs", **_body({"recipe": name, **settings}))
 
     def get(self, run: Run | str) -> Run:
         """The run as it is now, with its latest result."""
         return self._call(Run, "GET", _route(run))
 
-    def list(self, limit: int = 50, offset: int = 0) -> builtins.list[Run]:
-        """Up to `limit` runs, newest first."""
+    def list(self, limit: int = 50, offset: int = 0, **wanted: str | date | None) -> builtins.list[Run]:
+        """Up to `limit` runs, newest first, after the newest `offset`.
+
+        `wanted` narrows the list by `q` (words in the label, sample or notes), `instrument`, `since`,
+        `until`, `series` and `parent`. A date or a `datetime` with no zone is in this computer's time.
+        """
+        if unknown := wanted.keys() - RunFilter.model_fields.keys():
+            raise TypeError(f"runs cannot be listed by {min(unknown)!r}")
+        filters = {name: _as_filter(name, value) for name, value in wanted.items() if value is not None}
         runs: dict[str, Run] = {}  # A run that starts meanwhile shifts the pages by one.
         while len(runs) < limit:
-            query = {"limit": min(limit - len(runs), _PAGE), "offset": offset}
+            query = {"limit": min(limit - len(runs), _PAGE), "offset": offset, **filters}
             page = self._call(RunPage, "GET", "/runs", params=query)
             runs.update((run.id, run) for run in page.runs)
             offset += len(page.runs)
@@ -106,9 +92,71 @@ class Client:
         """Ends the run and keeps its data. A slow instrument may still be `stopping` when this returns."""
         return self._call(Run, "POST", f"{_route(run)}/stop")
 
-    def resume(self, run: Run | str) -> Run:
-        """Adds transients to a run that was cut short."""
-        return self._call(Run, "POST", f"{_route(run)}/resume")
+    def resume(self, run: Run | str, **settings: Any) -> Run:
+        """Adds transients to an ended run. `settings` are a new goal, windows or limits, as for `change`."""
+        return self._call(Run, "POST", f"{_route(run)}/resume", **_body(settings))
+
+    def change(self, run: Run | str, **settings: Any) -> Run:
+        """Sets the `label` or `notes` of any run, and the goal, windows or limits of one under way."""
+        return self._call(Run, "PATCH", _route(run), **_body(settings))
+
+    def reanalyse(self, run: Run | str, **settings: Any) -> Run:
+        """Starts a new run that judges this one's transients under other `settings`, and returns at once.
+
+        With `all_scans=True` they are judged together, including any that came after the stop.
+        """
+        return self._call(Run, "POST", f"{_route(run)}/reanalyse", **_body(settings))
+
+    def upload(
+        self, path: str | os.PathLike[str], hints: Mapping[str, Any] | None = None, **settings: Any
+    ) -> Run:
+        """Adds a file or an experiment's folder to the history, and returns while it is being analysed.
+
+        Args:
+            path: Anything that `spinstop analyse` opens. A folder is sent as a zip.
+            hints: What the file does not say, such as `{"dwell_s": 1e-4}`.
+            settings: As for `reanalyse`, but `all_scans` is true by default.
+        """
+        with as_one_file(Path(path).expanduser(), self.health().max_upload_bytes) as (name, file):
+            query = {**(hints or {}), "name": name, "settings": _body(settings)["content"].decode()}
+            return self._call(
+                Run, "POST", "/runs/upload", params=query, content=file, timeout=self._no_read_limit()
+            )
+
+    def delete(self, run: Run | str) -> None:
+        """Deletes an ended or a queued run for good. Runs that were derived from it stay whole."""
+        self._order("DELETE", _route(run), timeout=self._no_read_limit())
+
+    def queues(self) -> builtins.list[Queue]:
+        """For each instrument, the runs that wait for it, and whether they are paused."""
+        return self._call(list[Queue], "GET", "/queue")
+
+    def arrange_queue(
+        self, instrument: str, first: Iterable[Run | str] = (), paused: bool | None = None
+    ) -> Queue:
+        """Moves the runs `first` to the front of an instrument's queue, and pauses it or lets it go on."""
+        order = [run.id if isinstance(run, Run) else run for run in first]
+        return self._call(
+            Queue, "PATCH", _named("queue", instrument), **_body({"order": order, "paused": paused})
+        )
+
+    def clear_queue(self, instrument: str, series: str | None = None) -> None:
+        """Deletes the runs that wait for an instrument, or only those of the `series` with this id."""
+        self._order(
+            "DELETE", _named("queue", instrument), params={} if series is None else {"series": series}
+        )
+
+    def recipes(self) -> builtins.list[Recipe]:
+        """The saved settings, in the order of their names."""
+        return self._call(list[Recipe], "GET", "/recipes")
+
+    def save_recipe(self, name: str, **settings: Any) -> Recipe:
+        """Saves fields of `POST /runs` under a name, in place of any that were saved under it."""
+        return self._call(Recipe, "PUT", _named("recipes", name), **_body(settings))
+
+    def delete_recipe(self, name: str) -> None:
+        """Forgets the settings that were saved under this name."""
+        self._order("DELETE", _named("recipes", name))
 
     def watch(
         self, run: Run | str, *, timeout_s: float | None = None, on_lost: Callable[[], object] | None = None
@@ -154,9 +202,10 @@ class Client:
         A download that breaks off leaves no file, and spoils none that was there. `spectrum` holds
         fields of `SpectrumSettings`, for the formats html, phased and integrals.
         """
-        timeout = httpx.Timeout(self._http.timeout.connect, read=None)  # Exports grow with the run.
         query = {"format": format} | ({"spectrum": json.dumps(spectrum)} if spectrum else {})
-        with self._send("GET", f"{_route(run)}/export", params=query, timeout=timeout) as answer:
+        with self._send(
+            "GET", f"{_route(run)}/export", params=query, timeout=self._no_read_limit()
+        ) as answer:
             target = Path(path or ".").expanduser()
             if target.is_dir():
                 target /= _file_name(answer) or f"run.{format}"
@@ -198,25 +247,17 @@ class Client:
             while (left_s := deadline - time.monotonic()) > 0:
                 yield self._parse(Event, socket.recv(left_s if left_s < math.inf else None)).run
 
+    def _no_read_limit(self) -> httpx.Timeout:
+        """For requests whose time grows with the run."""
+        return httpx.Timeout(self._http.timeout.connect, read=None)
+
+    def _order(self, method: str, route: str, **request: Any) -> None:
+        with self._send(method, route, **request) as answer:
+            answer.read()
+
     def _call(self, answer_type: type[_T], method: str, route: str, **request: Any) -> _T:
         with self._send(method, route, **request) as answer:
             return self._parse(answer_type, answer.read())
-
-    @contextmanager
-    def _send(self, method: str, route: str, **request: Any) -> Iterator[httpx.Response]:
-        try:
-            with self._http.stream(method, route, **request) as answer:
-                if not answer.is_success:
-                    answer.read()
-                    raise ClientError(self._refusal(answer), answer.status_code)
-                yield answer
-        except (httpx.ConnectError, httpx.ConnectTimeout) as error:
-            raise ClientError(
-                f"no daemon answers at {self.url} ({error}): start `spinstop serve`, or set SPINSTOP_URL"
-            ) from None
-        except httpx.HTTPError as error:
-            cause = str(error) or type(error).__name__
-            raise ClientError(f"the answer from {self.url} broke off: {cause}") from None
 
     def _parse(self, answer_type: type[_T], text: str | bytes) -> _T:
         try:
@@ -225,41 +266,28 @@ class Client:
             cause = name_fields(error.errors()[:1])
             raise ClientError(f"{self.url} does not answer as a spinstop daemon ({cause})", 200) from None
 
-    def _refusal(self, answer: httpx.Response) -> str:
-        if answer.status_code == 401:
-            fault = "did not accept the token" if self._headers else "needs a token"
-            return f"the daemon at {self.url} {fault}: set SPINSTOP_TOKEN"
-        with suppress(ValueError, KeyError, TypeError, AttributeError):
-            detail = answer.json()["detail"]
-            if detail != answer.reason_phrase:
-                return detail if isinstance(detail, str) else name_fields(detail)
-        return f"{answer.url} answered {answer.status_code} {answer.reason_phrase}"
-
-
-def _address(text: str) -> httpx.URL:
-    """The dashboard's address, from that or the API's, or from a bare `host` or `host:port`."""
-    text = text.strip()
-    with suppress(httpx.InvalidURL, UnicodeError):
-        bare = "://" not in text
-        url = httpx.URL(f"http://{text}" if bare else text)
-        if url.scheme in ("http", "https") and url.host and not text.isdigit() and (url.port or 0) < 65536:
-            port = DEFAULT_PORT if bare and url.port is None else url.port
-            return url.copy_with(port=port, path=url.path.partition("/api/v1")[0])
-    raise ClientError(f"'{text}' is not a daemon's address, such as http://127.0.0.1:{DEFAULT_PORT}")
-
-
-def _is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
-
 
 def _route(run: Run | str) -> str:
-    run_id = run.id if isinstance(run, Run) else str(run).strip()
-    if not run_id.strip(".") or "/" in run_id:
-        raise ClientError(f"there is no run '{run_id}'", 404)
-    return f"/runs/{quote(run_id, safe='', errors='replace')}"
+    return run_route(run.id if isinstance(run, Run) else str(run))
+
+
+def _named(collection: str, name: str) -> str:
+    if not name.strip("."):
+        raise ClientError(f"'{name}' is not a name", 404)
+    return f"/{collection}/{quote(name, safe='', errors='replace')}"
+
+
+def _body(fields: Mapping[str, Any]) -> dict[str, Any]:
+    content = to_json(fields, inf_nan_mode="strings", fallback=_from_numpy)
+    return {"content": content, "headers": {"Content-Type": "application/json"}}
+
+
+def _as_filter(name: str, value: str | date) -> str:
+    if isinstance(value, str):
+        return value
+    if not isinstance(value, datetime):
+        value = datetime.combine(value, (datetime.max if name == "until" else datetime.min).time())
+    return value.astimezone().isoformat()
 
 
 def _file_name(answer: httpx.Response) -> str:

@@ -1,20 +1,31 @@
 """The analysis of one run, in the daemon: blocks from the store to the worker, and verdicts back."""
 
 import asyncio
-import time
+import logging
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from math import prod
 
-from spinstop.processing import Acquisition, StopRule, Verdict
+from spinstop.drivers.clock import awake_s
+from spinstop.processing import Verdict
 from spinstop.processing.rule.forecast import block_size
-from spinstop.processing.types import SettingError
 from spinstop.service.controller.record import LiveRecord
 from spinstop.service.controller.services import Services
-from spinstop.service.models import RunRequest
 from spinstop.service.store.database import StoreError
-from spinstop.service.worker.protocol import MAX_BLOCK_VALUES, Block, Failed, Judged, Open, Viewed
+from spinstop.service.worker.protocol import (
+    Block,
+    Checkpoint,
+    Failed,
+    Judged,
+    Open,
+    Report,
+    Supplied,
+    Viewed,
+    Wanted,
+)
+
+log = logging.getLogger(__name__)
 
 ATTEMPTS = 3
 _BLOCKS_UNDER_WAY = 3
@@ -25,66 +36,88 @@ class AnalysisError(Exception):
     """Several workers in a row have failed on the same block."""
 
 
-async def check_settings(acquisition: Acquisition, request: RunRequest) -> None:
-    """Raises `SettingError` if the worker could not analyse this run."""
-    size = block_size(acquisition, request)
-    if size * prod(acquisition.shape) > MAX_BLOCK_VALUES:
-        limit = f"the limit of {MAX_BLOCK_VALUES:,} values"
-        raise SettingError("block_size", f"a block of {size} such transients is over {limit}")
-    await asyncio.to_thread(StopRule, acquisition, request.options())
-
-
 class Analysis:
-    """Each new worker starts again from the first block, and so reaches the same verdicts."""
+    """Feeds a worker from the store. A new one starts from the run's checkpoint, if there is one.
 
-    def __init__(self, record: LiveRecord, services: Services, on_stop: Callable[[], None]) -> None:
+    Args:
+        record: The run. Its acquisition is known.
+        services: The store and the workers.
+        on_stop: Called at once with a verdict that ends the run, before that is stored.
+        on_verdict: Called with each new verdict, once it is stored.
+    """
+
+    def __init__(
+        self,
+        record: LiveRecord,
+        services: Services,
+        on_stop: Callable[[Verdict], None],
+        on_verdict: Callable[[Verdict], None],
+    ) -> None:
         assert record.run.acquisition
         self._record = record
         self._services = services
-        self._on_stop = on_stop
+        self._on_stop, self._on_verdict = on_stop, on_verdict
         self._acquisition = record.run.acquisition
-        self._options = record.run.settings.options()
-        self._size = block_size(self._acquisition, self._options)
+        self._size = block_size(self._acquisition, record.run.settings)
         fitting = _VALUES_UNDER_WAY // (self._size * prod(self._acquisition.shape))
         self._window = min(_BLOCKS_UNDER_WAY, max(1, fitting))
         self._complete = False
         self._wake = asyncio.Event()
-        self._inbox: deque[tuple[Judged | Viewed, bytes]] = deque()
+        self._inbox: deque[tuple[Report, bytes]] = deque()
         self._loss: str | None = None
-        self._culprit: object = None
-        self._sent = self._judged = 0
+        self._is_at_fault = False
+        self._trusts_checkpoint = True
+        self.sent = 0
+        """The transients that the present worker has been given. Their options can no longer change."""
+        self._judged = self._furthest = 0
         self._waiting_since = 0.0
         self._stop_verdict: Verdict | None = None
         self.finished = False
 
     def stored(self) -> None:
-        """More transients are in the store."""
+        """Tells it that more transients are in the store."""
         if self._next_block():
             self._wake.set()
 
     def complete(self) -> None:
-        """No more will come, so a last short block is judged too."""
+        """Tells it that no more will come, so a last short block is judged too."""
         self._complete = True
         self._wake.set()
 
-    def receive(self, message: Judged | Viewed | Failed, payload: bytes) -> None:
-        if isinstance(message, Failed):
-            self._services.worker.replace(f"it failed with {message.error}", self)
+    def receive(self, message: Report, payload: bytes) -> None:
+        if self._loss:
             return
-        if isinstance(message, Judged) and message.verdict.stop:
+        if isinstance(message, Failed):
+            if message.in_checkpoint:
+                log.info(
+                    "The run is judged from its start, as %s",
+                    message.error,
+                    extra={"run": self._record.run.id},
+                )
+                self._trusts_checkpoint = False
+            self._loss, self._is_at_fault = f"it failed with {message.error}", not message.in_checkpoint
+            self._wake.set()
+            return
+        if self._stop_verdict and not (
+            isinstance(message, Viewed) and message.block == self._stop_verdict.block
+        ):
+            return  # It is about the blocks that were under way at the stop.
+        if isinstance(message, Judged) and self._record.schedule.standing(message.verdict).stop:
             self._stop_verdict = message.verdict
-            self._on_stop()
+            self._on_stop(message.verdict)
         self._inbox.append((message, payload))
         self._wake.set()
 
-    def lost(self, why: str, culprit: object) -> None:
-        self._loss, self._culprit = why, culprit
+    def lost(self, why: str, by_another: bool) -> None:
+        # A worker that is lost while it repeats blocks that another got through says nothing about this run.
+        on_a_new_block = self.sent > self._judged >= self._furthest
+        self._loss, self._is_at_fault = why, on_a_new_block and not by_another
         self._wake.set()
 
     async def follow(self) -> None:
         """Returns once the last verdict and its view are stored. Raises `AnalysisError` or `StoreError`."""
         try:
-            await self._outlast_workers()
+            await self._try_workers()
             self.finished = True
         finally:
             self._record.follow(None)
@@ -98,104 +131,144 @@ class Analysis:
                 )
             self._record.judge(self._stop_verdict)
 
-    async def _outlast_workers(self) -> None:
-        worker = self._services.worker
+    async def _try_workers(self) -> None:
+        """Goes from one worker to the next, until one finishes or several have failed at the same block."""
+        pool, record = self._services.worker, self._record
         failures: deque[int] = deque(maxlen=ATTEMPTS)
-        furthest = 0
         while True:
-            self._sent, self._judged, self._loss = 0, 0, None
-            self._record.follow(0)
-            if not await self._connected():
+            opening, checkpoint = await self._opening()
+            record.has_worker, self._loss = False, None
+            record.follow(self._judged)
+            session = await pool.open_session(self, lambda: bool(record.run.transients) or not self._complete)
+            if session is None:
                 return
-            session = worker.open_session(self)
             try:
-                worker.send(Open(session=session, acquisition=self._acquisition, options=self._options))
-                if await self._converse(session) or self._stop_verdict:
+                record.has_worker, self._waiting_since = True, awake_s()
+                pool.send(session, opening.model_copy(update={"session": session}), checkpoint)
+                del checkpoint
+                if await self._exchange(session) or self._stop_verdict:
                     return
             finally:
-                worker.close_session(session)
-            furthest = max(furthest, self._judged)
-            on_a_new_block = self._sent > self._judged == furthest
-            if self._culprit is self or (self._culprit is None and on_a_new_block):
+                pool.close_session(session)
+            furthest = self._furthest = max(self._furthest, self._judged)
+            if self._is_at_fault:
                 failures.append(furthest)
+            if failures.count(furthest) == ATTEMPTS - 1:
+                self._trusts_checkpoint = False
             if failures.count(furthest) == ATTEMPTS:
                 block = self._judged // self._size + 1
                 raise AnalysisError(
                     f"{ATTEMPTS} workers were lost, the last at block {block:,}: {self._loss}"
                 )
 
-    async def _connected(self) -> bool:
-        """Waits for a worker. False if there will never be anything to judge."""
-        while not self._services.worker.connected:
-            if self._complete and not self._record.run.transients:
-                return False
-            await asyncio.sleep(0.02)
-        return True
+    async def _opening(self) -> tuple[Open, bytes]:
+        """The first message of a new session, and the checkpoint that goes with it."""
+        store, run, schedule = self._services.store, self._record.run, self._record.schedule
+        references = await asyncio.to_thread(store.references, run.id)
+        kept = await asyncio.to_thread(store.checkpoint, run.id) if self._trusts_checkpoint else None
+        # A verdict that says stop must be reached again, for its view.
+        start, checkpoint = kept if kept and kept[0] <= run.analysed - run.stop else (0, b"")
+        self._judged, self.sent = start, run.transients if run.all_scans else start
+        return Open(
+            session=0,
+            acquisition=self._acquisition,
+            options=schedule.first,
+            references=references,
+            first_block=start // self._size + 1,
+            all_scans=run.transients if run.all_scans else 0,
+            changes=schedule.due(0, run.transients) if run.all_scans else (),
+        ), checkpoint
 
-    async def _converse(self, session: int) -> bool:
-        """False if the worker was lost first."""
-        viewed = 0
+    async def _exchange(self, session: int) -> bool:
+        """Sends blocks and stores what comes back. False if the worker was lost before the end."""
+        viewed = self._judged
         while True:
             self._wake.clear()
             while self._inbox:
-                message, payload = self._inbox.popleft()
-                if isinstance(message, Judged):
-                    await self._take_verdict(message)
-                else:
-                    await self._take_view(message.block, payload)
-                    viewed = self._judged
-            run = self._record.run
+                match self._inbox.popleft():
+                    case Judged() as message, _:
+                        await self._take_verdict(message)
+                    case Viewed(block=block), packed:
+                        await self._take_view(block, packed)
+                        viewed = self._judged
+                    case Wanted() as wanted, _:
+                        await self._supply(wanted)
+                    case Checkpoint(transients=transients), state:
+                        await self._take_checkpoint(transients, state)
             if self._stop_verdict:
                 if viewed == self._stop_verdict.transients:
                     return True
-            elif self._complete and viewed == run.transients:
+            elif self._complete and viewed == self._record.run.transients:
                 return True
             if self._loss:
                 return False
-            if self._sent - self._judged < self._window * self._size and self._next_block():
+            if self.sent - self._judged < self._window * self._size and self._next_block():
                 await self._send_block(session)
             else:
-                await self._wait(busy=self._sent > viewed)
+                await self._wait(session, busy=self.sent > viewed)
 
-    async def _wait(self, busy: bool) -> None:
-        limit_s = self._services.worker.settings.block_timeout_s
-        try:
-            async with asyncio.timeout(self._waiting_since + limit_s - time.monotonic() if busy else None):
+    async def _wait(self, session: int, busy: bool) -> None:
+        pool = self._services.worker
+        limit_s = pool.settings.block_timeout_s
+        if busy and awake_s() > self._waiting_since + limit_s:
+            pool.replace_worker_of(session, f"it took more than {limit_s:g} s over a block")
+            self._is_at_fault = True
+        with suppress(TimeoutError):
+            async with asyncio.timeout(self._waiting_since + limit_s - awake_s() if busy else None):
                 await self._wake.wait()
-        except TimeoutError:
-            self._services.worker.replace(f"it took more than {limit_s:g} s over a block", self)
 
-    def _next_block(self, after: int = 0) -> int:
+    def _next_block(self) -> int:
         """The length of the next block to send, or 0 if it is not there yet."""
-        waiting = self._record.run.transients - self._sent - after
+        waiting = self._record.run.transients - self.sent
         if self._stop_verdict or (waiting < self._size and not self._complete):
             return 0
         return min(waiting, self._size)
 
     async def _send_block(self, session: int) -> None:
-        count, read = self._next_block(), self._services.store.transients
-        block = await asyncio.to_thread(read, self._record.run.id, self._sent, count, self._acquisition.shape)
-        number, more = self._sent // self._size + 1, self._next_block(after=count) > 0
-        if self._sent == self._judged:
-            self._waiting_since = time.monotonic()
-        self._sent += count
-        if not self._loss:
-            header = Block(session=session, number=number, dtype=block.dtype.str, more=more)
-            self._services.worker.send(header, block.data)
+        first, count, read = self.sent, self._next_block(), self._services.store.transients
+        block = await asyncio.to_thread(read, self._record.run.id, first, count, self._acquisition.shape)
+        if first == self._judged:
+            self._waiting_since = awake_s()
+        self.sent += count
+        header = Block(
+            session=session,
+            number=first // self._size + 1,
+            dtype=block.dtype.str,
+            more=self._next_block() > 0,
+            changes=self._record.schedule.due(first, count),
+        )
+        self._services.worker.send(session, header, block.data)
+
+    async def _supply(self, wanted: Wanted) -> None:
+        read, count = self._services.store.transients, min(wanted.count, self._size)
+        place = (self._record.run.id, wanted.first, count, self._acquisition.shape, wanted.role)
+        block = await asyncio.to_thread(read, *place)
+        self._waiting_since = awake_s()
+        self._services.worker.send(
+            wanted.session, Supplied(session=wanted.session, dtype=block.dtype.str), block.data
+        )
 
     async def _take_verdict(self, message: Judged) -> None:
         verdict, record, services = message.verdict, self._record, self._services
         services.metrics.block_seconds.observe(message.compute_s)
-        self._judged, self._waiting_since = verdict.transients, time.monotonic()
-        record.follow(None if verdict.stop else verdict.transients)
-        if verdict.transients > record.run.analysed or (verdict.stop and not record.run.stop):
+        self._judged, self._waiting_since = verdict.transients, awake_s()
+        ends_the_run = verdict is self._stop_verdict
+        record.follow(None if ends_the_run else verdict.transients)
+        if verdict.transients > record.run.analysed or (ends_the_run and not record.run.stop):
             await services.write(services.store.save_verdict, record.run.id, verdict)
             record.judge(verdict)
+            self._on_verdict(verdict)
         else:
-            record.change("scan")
+            record.update("scan")
 
     async def _take_view(self, block: int, packed: bytes) -> None:
         record, services = self._record, self._services
         if packed and self._judged == record.run.analysed:
             await services.write(services.store.save_view, record.run.id, block, packed)
-            record.change("view", view_block=block)
+            record.update("view", view_block=block)
+
+    async def _take_checkpoint(self, transients: int, state: bytes) -> None:
+        await self._services.write(
+            self._services.store.save_checkpoint, self._record.run.id, transients, state
+        )
+        self._trusts_checkpoint = True

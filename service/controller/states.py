@@ -5,9 +5,11 @@ from typing import Literal, NamedTuple
 
 from spinstop.service.models import Reason, State
 
-Step = Literal["begin", "end", "finish", "resume"]
+Step = Literal["start", "cancel", "begin", "end", "finish", "resume"]
 
 TRANSITIONS: dict[tuple[State, Step], State] = {
+    ("queued", "start"): "starting",
+    ("queued", "cancel"): "ended",
     ("starting", "begin"): "running",
     ("starting", "end"): "stopping",
     ("running", "end"): "stopping",
@@ -34,12 +36,17 @@ ENDINGS: dict[Reason, Ending] = {
 }
 
 RESUMABLE: tuple[Reason, ...] = ("interrupted", "failed", "stopped", "source_ended")
+"""A run that ended in one of these ways can go on as it is. Any other needs a new goal or limit."""
 
 
 class ConflictError(Exception):
     """The request is sound, but cannot be met in the present state."""
 
 
-class UnknownRunError(LookupError):
+class NotFoundError(LookupError):
+    """The request names something that does not exist."""
+
+
+class UnknownRunError(NotFoundError):
     def __init__(self, run_id: str) -> None:
         super().__init__(f"there is no run {run_id[:100]!r}")

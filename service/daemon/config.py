@@ -3,7 +3,8 @@
 import re
 from ipaddress import ip_address
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
+from urllib.parse import urlsplit
 
 from platformdirs import user_data_path
 from pydantic import AfterValidator, Field, SecretStr, ValidationError, model_validator
@@ -37,6 +38,18 @@ def _plain_token(token: SecretStr) -> SecretStr:
     return token
 
 
+def _web_address(address: SecretStr) -> SecretStr:
+    text = address.get_secret_value()
+    try:
+        parts = urlsplit(text)
+        is_sound = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+    except ValueError:
+        is_sound = False
+    if not (is_sound and re.fullmatch(r"[!-~]+", text)):
+        raise ValueError("write it as http://HOST/PATH or https://HOST/PATH, in ASCII with no spaces")
+    return address
+
+
 _Address = Annotated[str, AfterValidator(_tcp_address)]
 
 
@@ -57,6 +70,13 @@ class WorkerConfig(Model):
         return self
 
 
+class DiskConfig(Model):
+    warn_hours: float = Field(default=24, ge=0, le=1e6)
+    """Warn if the runs under way could fill the disk within this time."""
+    warn_free_mb: float = Field(default=500, ge=0)
+    """Also warn whenever less than this is free."""
+
+
 class _Environment(BaseSettings):
     model_config = SettingsConfigDict(env_prefix="SPINSTOP_", env_ignore_empty=True)
 
@@ -73,8 +93,18 @@ class Config(Model):
     """Further names by which browsers reach the daemon, such as that of a proxy."""
     feed: _Address = "tcp://127.0.0.1:*"
     log_format: LogFormat = "text"
+    webhook: Annotated[SecretStr, AfterValidator(_web_address)] | None = None
+    """Gets a POST when a run ends or needs attention. It may hold a key, so it is never shown."""
+    after_crash: Literal["go_on", "stop"] = "go_on"
+    """What a new daemon does with an instrument that is still acquiring for the last one."""
+    max_upload_mb: float = Field(default=256, ge=0, le=65_536)
+    disk: DiskConfig = DiskConfig()
     worker: WorkerConfig = WorkerConfig()
     instruments: dict[str, dict[str, Any]] = Field(default_factory=dict)
+
+    @property
+    def max_upload_bytes(self) -> int:
+        return round(1e6 * self.max_upload_mb)
 
     @model_validator(mode="after")
     def _token_off_loopback(self) -> Self:

@@ -5,9 +5,11 @@ import logging
 import signal
 import socket
 import sys
-from collections.abc import AsyncIterator, Iterator, Mapping
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
+from math import inf
+from threading import Thread
 
 import uvicorn
 
@@ -16,10 +18,13 @@ from spinstop.service.controller.controller import Controller
 from spinstop.service.controller.services import Services
 from spinstop.service.daemon.config import Config, create_drivers
 from spinstop.service.daemon.config_file import ConfigError
+from spinstop.service.daemon.disk import DiskWatch
 from spinstop.service.daemon.feed import Feed
+from spinstop.service.daemon.logs import write_unbuffered
 from spinstop.service.daemon.sockets import Sockets
+from spinstop.service.daemon.webhook import Webhook
 from spinstop.service.store.store import Store
-from spinstop.service.worker.link import WorkerLink
+from spinstop.service.worker.pool import WorkerPool
 
 log = logging.getLogger(__name__)
 
@@ -28,23 +33,33 @@ _FIRST_WORKER_S = 5.0
 
 
 @asynccontextmanager
-async def open_controller(config: Config, drivers: Mapping[str, Driver]) -> AsyncIterator[Controller]:
-    """The whole daemon but for HTTP. Every part is closed, even if closing another fails."""
+async def open_controller(
+    config: Config, drivers: Mapping[str, Driver], check_port: Callable[[], None] = lambda: None
+) -> AsyncIterator[Controller]:
+    """The whole daemon but for HTTP. Every part is closed, even if closing another fails.
+
+    `check_port` is called before any instrument is touched, so that a daemon which cannot serve disturbs no
+    run.
+    """
     async with AsyncExitStack() as parts:
-        store = Store(config.data)
+        store = Store(config.data, private=config.token is not None)
         parts.callback(store.close)
+        check_port()
         sockets = Sockets()
         parts.callback(sockets.close)
         feed = Feed(config, sockets)
-        worker = WorkerLink(config, sockets)
+        worker = WorkerPool(config, sockets)
         parts.push_async_callback(worker.close)
-        services = Services(store, worker, feed)
+        webhook = Webhook(config)
+        parts.callback(webhook.close)
+        services = Services(store, worker, feed, webhook, config)
         parts.callback(services.writer.shutdown)
         kinds = {name: config.instruments.get(name, {}).get("driver", name) for name in drivers}
         controller = Controller(drivers, kinds, services)
         parts.push_async_callback(controller.close)
         _add_gauges(controller)
-        controller.recover()
+        await controller.recover()
+        parts.callback(asyncio.create_task(DiskWatch(controller).watch()).cancel)
         yield controller
 
 
@@ -52,6 +67,14 @@ def _add_gauges(controller: Controller) -> None:
     services, runs = controller.services, controller.active_runs
     gauge = services.metrics.gauge
     gauge("active_runs", "Runs that have not ended.", lambda: len(runs()))
+    disk = DiskWatch(controller).health
+    gauge(
+        "queued_runs",
+        "Runs that wait for an instrument.",
+        lambda: sum(len(q.runs) for q in controller.queues.values()),
+    )
+    gauge("disk_free_bytes", "Free space on the store's disk.", lambda: disk().free_bytes)
+    gauge("disk_lasts_seconds", "How long that lasts at the present rate.", lambda: disk().lasts_s or inf)
     gauge("viewers", "Open WebSockets.", lambda: services.viewers.count)
     gauge("worker_up", "1 while a worker is connected.", lambda: services.worker.connected)
     gauge("worker_restarts", "Workers that were lost or replaced.", lambda: services.worker.restarts)
@@ -71,8 +94,7 @@ def run_daemon(config: Config) -> None:
 
 
 async def _serve(config: Config, drivers: Mapping[str, Driver]) -> None:
-    async with open_controller(config, drivers) as controller:
-        _listen(config).close()  # A port that is taken is known at once, and nobody connects too early.
+    async with open_controller(config, drivers, lambda: _listen(config).close()) as controller:
         server = await asyncio.to_thread(_Server, config, controller)
         await controller.services.worker.started(_FIRST_WORKER_S)
         with _listen(config) as listener:
@@ -122,7 +144,8 @@ class _Server(uvicorn.Server):
         await super().startup(sockets)
         assert sockets
         host, port = sockets[0].getsockname()[:2]
-        print(f"spinstop is listening on http://{f'[{host}]' if ':' in host else host}:{port}", flush=True)
+        line = f"spinstop is listening on http://{f'[{host}]' if ':' in host else host}:{port}\n"
+        Thread(target=write_unbuffered, args=(sys.stdout, line), daemon=True).start()
         services = self._controller.services
         log.info(
             "The daemon is ready",

@@ -1,6 +1,6 @@
 """What an export is made from."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Protocol
 
 import numpy as np
@@ -27,6 +27,9 @@ class ExportSource(Protocol):
 
     def transients(self) -> Iterable[ComplexArray]:
         """The first `run.transients` transients, in chunks [n, *shape] of a few megabytes at most."""
+
+    def references(self) -> Mapping[str, tuple[int, Iterable[ComplexArray]]]:
+        """For the run's `blank_run` and `shape_run`, if any: the count of transients, and their chunks."""
 
 
 def acquisition_of(source: ExportSource) -> Acquisition:

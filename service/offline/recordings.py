@@ -1,64 +1,30 @@
 """The stop rule on a recording, with no daemon."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from importlib.metadata import version
 from math import ceil
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
+from pydantic import ValidationError
 
 from spinstop.drivers.formats import FormatError, Recording
 from spinstop.processing import Options, StopRule, Verdict
+from spinstop.processing.rule.forecast import block_size
 from spinstop.processing.types import ComplexArray, SettingError, View
-from spinstop.service.models import Reason, Result, Run, RunRequest
+from spinstop.service.changes import NO_LIMITS, Schedule, carried_over, check_alike, merge_settings
+from spinstop.service.models import REFERENCES, Change, Reason, Result, Run, RunRequest
+from spinstop.service.offline.feed import BlockFeed
 
-_TARGETS = {"precision": "precision", "absence": "absent_amplitude", "snr": "target_snr", "count": "count"}
 _NO_FIELD = (
     "ppm and compounds need the spectrometer frequency, which it does not give: add --spectrometer-mhz MHZ"
 )
-# One band in either unit replaces the saved bands in both.
-_BANDS = (("windows_hz", "windows_ppm"), ("exclude_hz", "exclude_ppm"))
 
 
 def merge_options(saved: Mapping[str, Any], given: Mapping[str, Any]) -> Options:
     """A run's options, overridden. A new goal or target drops the old goal's target."""
-    dropped = {name for group in _BANDS if given.keys() & group for name in group}
-    if "goal" in given or any(name in given for name in _TARGETS.values()):
-        dropped |= {"goal", *_TARGETS.values()} - {_TARGETS.get(str(given.get("goal")))}
-    kept = {name: value for name, value in saved.items() if name not in dropped}
-    return Options.model_validate({**kept, **given})
-
-
-class _Feed:
-    """A recording's usable transients in blocks, as the controller would pass them on."""
-
-    def __init__(self, recording: Recording, size: int, most: int | None) -> None:
-        self._recording = recording
-        self._size = size
-        self._most = most
-        self.set_aside = 0
-
-    def __iter__(self) -> Iterator[ComplexArray]:
-        block: list[NDArray[Any]] = []
-        used, fault = 0, None
-        for transient in self._recording.transients:
-            if fault := self._recording.acquisition.fault(transient):
-                self.set_aside += 1
-                continue
-            block.append(transient)
-            used += 1
-            if used == self._most:
-                break
-            if len(block) == self._size:
-                yield np.array(block)
-                block = []
-        if not used:
-            raise FormatError(f"no transient can be used: {fault}")
-        if block:
-            yield np.array(block)
+    return Options.model_validate(merge_settings(saved, given))
 
 
 @dataclass(frozen=True)
@@ -70,6 +36,8 @@ class OfflineRun:
     recording: Recording
     rule: StopRule
     history: list[Verdict]
+    changes: tuple[Change, ...] = ()
+    reference_recordings: Mapping[str, Recording] = field(default_factory=dict)
 
     @property
     def run(self) -> Run:
@@ -88,7 +56,9 @@ class OfflineRun:
             ended_at=now,
             time_saved_s=self._time_saved_s(),
             settings=RunRequest(**dict(options), instrument="file", label=label),
+            changes=self.changes,
             acquisition=acquisition,
+            stored_only=True,
             version=version("spinstop"),
         )
 
@@ -111,41 +81,109 @@ class OfflineRun:
         return self.rule.view()
 
     def transients(self) -> Iterator[ComplexArray]:
-        return iter(_Feed(self.recording, self.rule.block_size, self.result.transients))
+        return iter(BlockFeed(self.recording, self.rule.block_size, self.result.transients))
+
+    def references(self) -> dict[str, tuple[int, Iterator[ComplexArray]]]:
+        feeds = {
+            role: BlockFeed(each, self.rule.block_size) for role, each in self.reference_recordings.items()
+        }
+        return {role: (sum(map(len, feed)), iter(feed)) for role, feed in feeds.items()}
 
 
-def replay_recording(name: str, recording: Recording, given: Mapping[str, Any], history: bool) -> OfflineRun:
-    """Judges block by block until the rule says stop. `history` keeps every verdict, not only the last."""
-    rule = _rule(recording, merge_options(recording.options, given))
-    most, limit = _limit(recording, rule.options, given)
-    feed = _Feed(recording, rule.block_size, most)
+def replay_recording(
+    name: str,
+    recording: Recording,
+    given: Mapping[str, Any],
+    history: bool,
+    blank: Recording | None = None,
+    shape_reference: Recording | None = None,
+) -> OfflineRun:
+    """Judges block by block until the rule says stop.
+
+    Args:
+        name: What the report calls the recording.
+        recording: The transients. A run's export also has its options, their changes and its references.
+        given: Options that override the recording's own. With any, all options hold from the first block.
+        history: Whether to keep every verdict, and not only the last.
+        blank: A run with no sample, in place of the one that an export carries.
+        shape_reference: A run of one strong line, likewise.
+    """
+    options = merge_options(recording.options, given)
+    changes = carried_over(saved_changes(recording), given, at_once=False)
+    schedule, references = Schedule(options, changes), _references(recording, blank, shape_reference)
+    rule = _rule(recording, schedule.first, references)
+    most, limit = _limit(recording, options, given)
+    # A limit that was lowered in mid-run may lie below the transients that the run had by then.
+    cut = None if changes and not given else most
+    feed = BlockFeed(recording, rule.block_size, cut, ends_on_streak=True)
     verdicts: list[Verdict] = []
+    last = Verdict()
     for block in feed:
+        for changed in schedule.due(last.transients, len(block)):
+            rule.change(changed)
         if not history:
             verdicts.clear()
         verdicts.append(rule.update(block))
-        if verdicts[-1].stop:
+        if (last := schedule.standing(verdicts[-1])).stop:
             break
-    last = verdicts[-1]
-    reason = "goal_met" if last.stop else limit if last.transients == most else "source_ended"
-    return OfflineRun(name, _result(last, reason, feed, recording), recording, rule, verdicts)
+    if feed.failure and not last.stop:
+        sentence = f"Stop: the run has failed. {feed.failure}"
+        last = last.model_copy(update={"failure": feed.failure, "sentence": sentence, "goal_met": False})
+    result = _result(last, _reason(last, last.stop, most, limit), feed, recording)
+    return OfflineRun(name, result, recording, rule, verdicts, changes, references)
 
 
-def analyse_recording(name: str, recording: Recording, given: Mapping[str, Any]) -> OfflineRun:
-    """Judges once, on all transients. The limits of the run that made the file do not apply."""
-    saved = {**recording.options, "max_transients": None, "time_limit_s": None, "advice_only": False}
-    rule = _rule(recording, merge_options(saved, given))
-    most, limit = _limit(recording, rule.options, given)
-    feed = _Feed(recording, rule.block_size, most)
+def analyse_recording(
+    name: str,
+    recording: Recording,
+    given: Mapping[str, Any],
+    blank: Recording | None = None,
+    shape_reference: Recording | None = None,
+) -> OfflineRun:
+    """Judges once, on all transients. The arguments are those of `replay_recording`."""
+    options = merge_options({**recording.options, **NO_LIMITS}, given)
+    changes = carried_over(saved_changes(recording), given, at_once=True)
+    schedule, references = Schedule(options, changes), _references(recording, blank, shape_reference)
+    rule = _rule(recording, schedule.first, references)
+    for changed in schedule.due(0, 1):
+        rule.change(changed)
+    most, limit = _limit(recording, options, given)
+    feed = BlockFeed(recording, rule.block_size, most)
     last = rule.analyse(feed)
-    reason = "goal_met" if last.goal_met else limit if last.transients == most else "source_ended"
-    return OfflineRun(name, _result(last, reason, feed, recording), recording, rule, [last])
+    result = _result(last, _reason(last, last.goal_met, most, limit), feed, recording)
+    return OfflineRun(name, result, recording, rule, [last], changes, references)
 
 
-def _rule(recording: Recording, options: Options) -> StopRule:
+def saved_changes(recording: Recording) -> tuple[Change, ...]:
+    """The changes of settings that a run's export lists. Raises `FormatError`."""
+    try:
+        changes = tuple(map(Change.model_validate, recording.changes))
+        Schedule(Options.model_validate(recording.options) if changes else Options(), changes)
+    except ValidationError:
+        raise FormatError("its list of changes is damaged") from None
+    return changes
+
+
+def _references(recording: Recording, *given: Recording | None) -> dict[str, Recording]:
+    """By role: those given in the order of `REFERENCES`, or else those that the recording carries."""
+    found = {role: replace(recording, transients=scans) for role, scans in recording.references.items()}
+    return found | {role: other for role, other in zip(REFERENCES, given, strict=True) if other}
+
+
+def _rule(recording: Recording, options: Options, references: Mapping[str, Recording]) -> StopRule:
     if not recording.has_field and (options.windows_ppm or options.exclude_ppm or options.compounds):
         raise FormatError(_NO_FIELD)
-    return StopRule(recording.acquisition, options)
+    blocks: dict[str, Any] = {}
+    for role, other in references.items():
+        check_alike(role, other.acquisition, recording.acquisition)
+        blocks[REFERENCES[role]] = BlockFeed(other, block_size(recording.acquisition, options))
+    return StopRule(recording.acquisition, options, **blocks)
+
+
+def _reason(last: Verdict, is_met: bool, most: int | None, limit: Reason) -> Reason:
+    if last.failure:
+        return "failed"
+    return "goal_met" if is_met else limit if most and last.transients >= most else "source_ended"
 
 
 def _limit(recording: Recording, options: Options, given: Mapping[str, Any]) -> tuple[int | None, Reason]:
@@ -161,7 +199,7 @@ def _limit(recording: Recording, options: Options, given: Mapping[str, Any]) -> 
     return in_time, "time_limit"
 
 
-def _result(verdict: Verdict, reason: Reason, feed: _Feed, recording: Recording) -> Result:
+def _result(verdict: Verdict, reason: Reason, feed: BlockFeed, recording: Recording) -> Result:
     if verdict.rejected == verdict.transients:
         raise FormatError(f"none of its scans can be used. {verdict.failure or ' '.join(verdict.warnings)}")
     fields = {**dict(verdict), "warnings": (*verdict.warnings, *recording.notes)}

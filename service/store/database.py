@@ -1,65 +1,26 @@
-"""The SQLite file: its format, its lock, its connections and its failures."""
+"""The SQLite file: its lock, its connections and its failures."""
 
+import logging
+import shutil
 import sqlite3
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from threading import BoundedSemaphore, Lock
+from typing import Any
 
-FORMAT_VERSION = 1
+from spinstop.service.store.schema import APPLICATION_ID, FORMAT_VERSION, upgrade
+
+log = logging.getLogger(__name__)
+
 FILE_NAME = "spinstop.sqlite"
 
-_APPLICATION_ID = int.from_bytes(b"SPST")
+_BUSY_TIMEOUT_S = 30
 _READERS = 16
 # The length of the log at which a commit also copies it into the file. That takes ten times as long as a
 # commit, so a flushed one, which a stop may be waiting for, leaves it to the next verdict if it can.
 _CHECKPOINT_PAGES = 1000
 _CHECKPOINT_PAGES_IF_FLUSHED = 8000
-_SCHEMA = f"""
-BEGIN;
-PRAGMA application_id = {_APPLICATION_ID};
-PRAGMA user_version = {FORMAT_VERSION};
-CREATE TABLE runs (
-    position INTEGER PRIMARY KEY,
-    id TEXT NOT NULL UNIQUE,
-    ended INTEGER NOT NULL,
-    record TEXT NOT NULL
-);
-CREATE INDEX history ON runs (position);
-CREATE INDEX unfinished ON runs (position) WHERE NOT ended;
-CREATE TABLE transients (
-    run TEXT NOT NULL,
-    number INTEGER NOT NULL,
-    received_at REAL NOT NULL,
-    elapsed_s REAL NOT NULL,
-    dtype TEXT NOT NULL,
-    crc32 INTEGER NOT NULL,
-    data BLOB NOT NULL,
-    PRIMARY KEY (run, number)
-);
-CREATE TABLE set_aside (
-    run TEXT NOT NULL,
-    delivery INTEGER NOT NULL,
-    cause TEXT NOT NULL,
-    dtype TEXT NOT NULL,
-    shape TEXT NOT NULL,
-    data BLOB NOT NULL,
-    PRIMARY KEY (run, delivery)
-);
-CREATE TABLE verdicts (
-    run TEXT NOT NULL,
-    block INTEGER NOT NULL,
-    verdict TEXT NOT NULL,
-    PRIMARY KEY (run, block)
-);
-CREATE TABLE views (
-    run TEXT NOT NULL,
-    block INTEGER NOT NULL,
-    data BLOB NOT NULL,
-    PRIMARY KEY (run, block)
-);
-COMMIT;
-"""
 
 
 class StoreError(OSError):
@@ -67,22 +28,30 @@ class StoreError(OSError):
 
 
 class Database:
-    """One writer and several readers, for any thread. Only one process can have a folder open."""
+    """One writer and several readers, for any thread. Only one process can have a folder open.
 
-    def __init__(self, folder: Path) -> None:
+    A new store can be read by its owner alone. With `private`, that is also made true of an existing one.
+    """
+
+    def __init__(self, folder: Path, private: bool = False) -> None:
         self.path = folder / FILE_NAME
         self.write_error: str | None = None
         self._writing = Lock()
+        self._flushing: bool | None = None
         self._reading = BoundedSemaphore(_READERS)
         self._idle: list[sqlite3.Connection] = []
         try:
-            folder.mkdir(parents=True, exist_ok=True)
+            folder.mkdir(0o700, parents=True, exist_ok=True)
+            if not self.path.exists():
+                self.path.touch(0o600)  # SQLite gives its log the same permissions.
         except OSError as error:
             raise StoreError(f"the data folder {folder} cannot be made: {error.strerror}") from error
         with ExitStack() as self._open, self._explained():
             self._lock(folder)
             self._writer = self._connect(self.path)
             self._prepare()
+            if private:
+                self._keep_others_out()
             self._open = self._open.pop_all()
 
     def close(self) -> None:
@@ -102,8 +71,10 @@ class Database:
         with self._writing:
             try:
                 with self._explained(), self._writer:
-                    self._writer.execute(f"PRAGMA synchronous = {'FULL' if flush else 'NORMAL'}")
-                    self._writer.execute(f"PRAGMA wal_autocheckpoint = {pages}")
+                    if flush != self._flushing:
+                        self._writer.execute(f"PRAGMA synchronous = {'FULL' if flush else 'NORMAL'}")
+                        self._writer.execute(f"PRAGMA wal_autocheckpoint = {pages}")
+                        self._flushing = flush
                     self._writer.execute("BEGIN IMMEDIATE")
                     yield self._writer
             except StoreError as error:
@@ -123,13 +94,27 @@ class Database:
             finally:
                 self._idle.append(reader)
 
+    def shrink(self) -> None:
+        """Gives freed pages back to the file system. While a backup is reading, the next commits do that."""
+        with self._writing, self._explained():
+            self._writer.executescript("PRAGMA busy_timeout = 100; PRAGMA incremental_vacuum")
+            try:
+                self._writer.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()
+            finally:
+                self._writer.execute(f"PRAGMA busy_timeout = {1000 * _BUSY_TIMEOUT_S}")
+
+    def rows(self, query: str, *values: object) -> list[Any]:
+        """All rows of one query."""
+        with self.read() as db:
+            return db.execute(query, values).fetchall()
+
     def damaged(self, how: object) -> StoreError:
         return StoreError(
             f"the store {self.path} is damaged ({how}): restore it from a backup, "
             "or keep it for recovery and choose another data folder"
         )
 
-    def _connect(self, path: Path, timeout_s: float = 30) -> sqlite3.Connection:
+    def _connect(self, path: Path, timeout_s: float = _BUSY_TIMEOUT_S) -> sqlite3.Connection:
         connection = sqlite3.connect(path, timeout_s, isolation_level=None, check_same_thread=False)
         self._open.callback(connection.close)
         return connection
@@ -156,7 +141,7 @@ class Database:
                 "SELECT count(*) FROM sqlite_master",
             )
         )
-        if tables and application != _APPLICATION_ID:
+        if tables and application != APPLICATION_ID:
             raise StoreError(f"{self.path} is not a spinstop store: choose another data folder")
         if version > FORMAT_VERSION:
             raise StoreError(
@@ -166,13 +151,39 @@ class Database:
         # Checking every table would take minutes in a large store. Each transient has a checksum instead.
         if tables and (finding := run("PRAGMA quick_check(runs)").fetchone()[0]) != "ok":
             raise self.damaged(finding.splitlines()[-1])
+        run("PRAGMA auto_vacuum = INCREMENTAL")  # In an older file it takes effect with `_rewrite`.
         run("PRAGMA journal_mode = WAL")
         run("PRAGMA synchronous = FULL")
         run("PRAGMA fullfsync = ON")
         run(f"PRAGMA journal_size_limit = {64 << 20}")
         run("PRAGMA secure_delete = OFF")
-        if not tables:
-            self._writer.executescript(_SCHEMA)
+        if version < FORMAT_VERSION:
+            upgrade(self._writer, version if tables else 0)
+        if not run("PRAGMA auto_vacuum").fetchone()[0]:
+            self._rewrite()
+
+    def _rewrite(self) -> None:
+        """Lets a file from format version 1 shrink when runs are deleted. SQLite does it whole or not at all.
+
+        It needs room for two copies. Without that the store works all the same, and reuses the freed space.
+        """
+        size = self.path.stat().st_size
+        try:
+            if shutil.disk_usage(self.path.parent).free < 2.2 * size:
+                raise OSError("there is no room for two copies")
+            log.info("The store is being rewritten, once", extra={"megabytes": size >> 20})
+            self._writer.execute("VACUUM")
+        except (OSError, sqlite3.OperationalError) as error:
+            log.warning("The store's file will not shrink when runs are deleted: %s", error)
+        with suppress(StoreError):
+            self.shrink()
+
+    def _keep_others_out(self) -> None:
+        for file in self.path.parent.glob(f"{FILE_NAME}*"):
+            try:
+                file.chmod(file.stat().st_mode & 0o700)
+            except OSError as error:
+                log.warning("Other users may be able to read %s: %s", file, error.strerror)
 
     @contextmanager
     def _explained(self) -> Iterator[None]:

@@ -4,9 +4,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from math import prod
 
+import numpy as np
+
 from spinstop.processing import Verdict
-from spinstop.processing.types import ComplexArray, View
+from spinstop.processing.types import ComplexArray, RealArray, View
 from spinstop.service.models import Run
+from spinstop.service.store.sharing import OWN
 from spinstop.service.store.store import Store
 
 _CHUNK_VALUES = 1 << 17
@@ -29,9 +32,19 @@ class RunSource:
         return kept[1] if kept else {}
 
     def transients(self) -> Iterator[ComplexArray]:
+        return self._chunks(OWN, self.run.transients)
+
+    def references(self) -> dict[str, tuple[int, Iterator[ComplexArray]]]:
+        counts = self.store.references(self.run.id)
+        return {role: (count, self._chunks(role, count)) for role, count in counts.items()}
+
+    def carrier_offsets_hz(self) -> RealArray:
+        return np.array(self.store.carrier_offsets_hz(self.run.id, self.run.transients), np.float64)
+
+    def _chunks(self, role: str, total: int) -> Iterator[ComplexArray]:
         if self.run.acquisition is None:
             return
-        shape, total = self.run.acquisition.shape, self.run.transients
+        shape = self.run.acquisition.shape
         step = max(1, _CHUNK_VALUES // prod(shape))
         for first in range(0, total, step):
-            yield self.store.transients(self.run.id, first, min(step, total - first), shape)
+            yield self.store.transients(self.run.id, first, min(step, total - first), shape, role)

@@ -3,7 +3,6 @@
 import logging
 import os
 import socket
-import time
 from queue import SimpleQueue
 from threading import Event
 
@@ -12,25 +11,27 @@ from threadpoolctl import threadpool_limits
 
 # Loaded now, so that no first block waits for it and the thread limit reaches scipy's own BLAS.
 import spinstop.processing.fid.estimator  # noqa: F401
+from spinstop.drivers.clock import awake_s
 from spinstop.service.worker import protocol
+from spinstop.service.worker.checkpoint import fingerprint
 from spinstop.service.worker.keys import WorkerKeys
-from spinstop.service.worker.protocol import Block, Close, Hello, Message, Open, Signal
+from spinstop.service.worker.protocol import Block, Close, Hello, Message, Open, Signal, Supplied
 from spinstop.service.worker.session import Session
 
 log = logging.getLogger(__name__)
 
-_PATIENCE_S = 30.0
+_RECONNECT_AFTER_S = 30.0
 
 
 class Worker:
-    """Raises `zmq.ZMQError` if the address is none."""
+    """Analyses for the daemon at `address`. Raises `zmq.ZMQError` if that is not a valid address."""
 
     def __init__(self, address: str, secret: str = "", keys: WorkerKeys | None = None) -> None:
         self._address = address
         self._hello = Hello(version=protocol.VERSION, pid=os.getpid(), secret=secret)
         self._welcomed = False
         self._complaint = ""
-        self._heard_at = time.monotonic()
+        self._heard_at = awake_s()
         self._sessions: dict[int, Session] = {}
         self._outbox: SimpleQueue[tuple[Message, bytes, Event]] = SimpleQueue()
         self._socket: zmq.Socket[bytes] = zmq.Socket(zmq.Context.instance(), zmq.DEALER)
@@ -47,28 +48,27 @@ class Worker:
         except zmq.ZMQError:
             self._socket.close()
             raise
-        self._bell, self._ringing = socket.socketpair()
+        self._wake_sender, self._wake_receiver = socket.socketpair()
 
     def serve(self) -> None:
         """Never returns."""
         threadpool_limits(1)
+        fingerprint()  # Of the code that is loaded now, which an upgrade may replace on the disk.
         poller = zmq.Poller()
         poller.register(self._socket, zmq.POLLIN)
-        poller.register(self._ringing.fileno(), zmq.POLLIN)
+        poller.register(self._wake_receiver.fileno(), zmq.POLLIN)
         beat_due = 0.0
         while True:
             ready = dict(poller.poll(int(1000 * protocol.BEAT_S) if self._welcomed else 20))
-            if self._ringing.fileno() in ready:
+            if self._wake_receiver.fileno() in ready:
                 self._forward()
             if self._socket in ready:
-                self._heard_at = time.monotonic()
+                self._heard_at = awake_s()
                 self._handle(self._socket.recv_multipart())
-            elif time.monotonic() - self._heard_at > _PATIENCE_S:
+            elif awake_s() - self._heard_at > _RECONNECT_AFTER_S:
                 self._reconnect()
-            if time.monotonic() >= beat_due and self._send(
-                Signal(type="beat") if self._welcomed else self._hello
-            ):
-                beat_due = time.monotonic() + protocol.BEAT_S
+            if awake_s() >= beat_due and self._send(Signal(type="beat") if self._welcomed else self._hello):
+                beat_due = awake_s() + protocol.BEAT_S
 
     def _handle(self, frames: list[bytes]) -> None:
         message, payload = protocol.decode(frames)
@@ -82,21 +82,21 @@ class Worker:
             case Signal(type="unknown"):
                 self._forget()
             case Open():
-                self._sessions[message.session] = Session(message, self._post)
-            case Block() if message.session in self._sessions:
+                self._sessions[message.session] = Session(message, payload, self._post)
+            case Block() | Supplied() if message.session in self._sessions:
                 self._sessions[message.session].submit(message, payload)
             case Close() if message.session in self._sessions:
                 self._sessions.pop(message.session).close()
 
     def _post(self, message: Message, payload: bytes) -> None:
-        """For a session's thread. It waits until the message is out, so that no sum delays a verdict."""
+        """A session's thread calls this, and waits until the message is out so as not to compete with it."""
         sent = Event()
         self._outbox.put((message, payload, sent))
-        self._bell.send(b"!")
+        self._wake_sender.send(b"!")
         sent.wait()
 
     def _forward(self) -> None:
-        self._ringing.recv(1)
+        self._wake_receiver.recv(1)
         message, payload, sent = self._outbox.get()
         if self._welcomed and not self._send(message, payload):
             self._forget()
@@ -112,7 +112,7 @@ class Worker:
     def _reconnect(self) -> None:
         self._complain(f"No answer from {self._address}: check the daemon, the address and the keys")
         self._forget()
-        self._heard_at = time.monotonic()
+        self._heard_at = awake_s()
         try:
             self._socket.disconnect(self._address)
         except zmq.ZMQError:

@@ -2,6 +2,7 @@
 
 The worker says `Hello` until it is welcomed. Each run is then a session: `Open`, blocks numbered from 1,
 `Close`. A link that breaks ends all its sessions, and the daemon opens new ones from the store.
+The transients of a blank, of a shape reference and of an analysis of all scans at once are sent on request.
 """
 
 from collections.abc import Sequence
@@ -35,10 +36,19 @@ class Signal(Model):
 
 
 class Open(Model):
+    """Its bytes, if any, are a checkpoint from which the session starts."""
+
     type: Literal["open"] = "open"
     session: int
     acquisition: Acquisition
     options: Options
+    references: dict[str, int] = Field(default_factory=dict)
+    """The number of transients in each of `models.REFERENCES` that the run has."""
+    first_block: int = 1
+    all_scans: int = 0
+    """If not 0, so many transients are to be asked for and judged at once."""
+    changes: tuple[Options, ...] = ()
+    """With `all_scans`: the options to change to first."""
 
 
 class Block(Model):
@@ -50,6 +60,34 @@ class Block(Model):
     dtype: str
     more: bool
     """The next block is already in the store."""
+    changes: tuple[Options, ...] = ()
+    """The options to change to before this block."""
+
+
+class Wanted(Model):
+    """The worker asks for stored transients."""
+
+    type: Literal["wanted"] = "wanted"
+    session: int
+    role: str
+    first: int = Field(ge=0)
+    count: int = Field(ge=1)
+
+
+class Supplied(Model):
+    """Its bytes are the transients that were `Wanted`."""
+
+    type: Literal["supplied"] = "supplied"
+    session: int
+    dtype: str
+
+
+class Checkpoint(Model):
+    """Its bytes are the stop rule's state after so many transients."""
+
+    type: Literal["checkpoint"] = "checkpoint"
+    session: int
+    transients: int
 
 
 class Close(Model):
@@ -76,9 +114,13 @@ class Failed(Model):
     type: Literal["failure"] = "failure"
     session: int
     error: str
+    in_checkpoint: bool = False
+    """Only the checkpoint was at fault, so the session can be opened again without it."""
 
 
-Message = Hello | Signal | Open | Block | Close | Judged | Viewed | Failed
+Report = Judged | Viewed | Wanted | Checkpoint | Failed
+"""What the worker says in a session."""
+Message = Hello | Signal | Open | Block | Supplied | Close | Report
 _MESSAGES: TypeAdapter[Message] = TypeAdapter(Annotated[Message, Field(discriminator="type")])
 
 

@@ -41,6 +41,9 @@ class Source:
     def view(self):
         return self.arrays
 
+    def references(self):
+        return {}
+
     def transients(self):
         return (self.scans[first : first + 3] for first in range(0, len(self.scans), 3))
 

@@ -78,6 +78,11 @@ class Rig(Daemon):
         return answer.json()
 
     def stop_all(self):
+        for queue in self.get("/queue"):
+            if queue["runs"]:
+                self.http.delete(f"/queue/{queue['instrument']}")
+            if queue["paused"]:
+                self.http.patch(f"/queue/{queue['instrument']}", json={"paused": False})
         for instrument in self.get("/instruments"):
             if run_id := instrument["run_id"]:
                 self.post(run_id, "stop")

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from spinstop.service.daemon.config import Config, WorkerConfig
+from spinstop.service.daemon.config import Config, DiskConfig, WorkerConfig
 from spinstop.service.models import RunRequest
 from spinstop.service.store.store import Store
 from support.rigged import scans
@@ -42,10 +42,11 @@ def test_the_request_is_sound_and_the_refusal_is_real(rig):
 def test_every_route_setting_and_metric_is_described(rig):
     paths = rig.http.get(f"{rig.url}/openapi.json").json()["paths"]
     routes = {f"{method.upper()} {path}" for path in paths for method in paths[path]}
-    listed = re.findall(r"^\| `(GET|POST) (\S+)`", API, re.M)
+    listed = re.findall(r"^\| `(GET|POST|PUT|PATCH|DELETE) (\S+)`", API, re.M)
     assert {f"{method} /api/v1{path}".replace("{id}", "{run_id}") for method, path in listed} == routes
 
     settings = {*Config.model_fields, *(f"worker.{name}" for name in WorkerConfig.model_fields)}
+    settings |= {f"disk.{name}" for name in DiskConfig.model_fields}
     assert [name for name in settings if f"`{name}" not in OPERATIONS] == []
 
     metrics = re.findall(r"^# TYPE (spinstop_\w+)", rig.http.get(f"{rig.url}/metrics").text, re.M)

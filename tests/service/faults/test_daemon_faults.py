@@ -12,6 +12,7 @@ import numpy as np
 import psutil
 import pytest
 
+from spinstop.service.store.schema import FORMAT_VERSION
 from spinstop.service.store.store import Store
 from support.daemon import Daemon, wait_for
 from support.rigged import Rig, expected_verdicts, scans
@@ -125,7 +126,7 @@ def test_a_port_in_use(rig, tmp_path):
 
 def from_the_future(file):
     with closing(sqlite3.connect(file)) as store:
-        store.execute("PRAGMA user_version = 2")
+        store.execute(f"PRAGMA user_version = {FORMAT_VERSION + 1}")
 
 
 def cut_short(file):

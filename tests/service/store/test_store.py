@@ -77,7 +77,7 @@ def test_another_programs_database_is_left_alone(tmp_path):
     assert (tmp_path / FILE_NAME).read_bytes() == before
 
 
-@pytest.mark.parametrize("offset", [0, 100, 4096], ids=["header", "schema", "runs"])
+@pytest.mark.parametrize("offset", [0, 100, 2 * 4096], ids=["header", "schema", "runs"])
 def test_overwritten_pages_are_found_at_the_start(tmp_path, offset):
     Store(tmp_path).close()
     with (tmp_path / FILE_NAME).open("r+b") as file:
