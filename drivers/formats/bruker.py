@@ -24,6 +24,7 @@ _OTHER_LISTS = ("vclist", "vplist", "valist", "difflist", "fq1list", "fq2list", 
 # Parts of the names of Bruker's pulse programs.
 _TWO_D_PROGRAM = re.compile("cosy|jres|hmbc|hmqc|hsqc|noesy|roesy|mlev|dipsi|tocsy|inad")
 _RECOVERY_PROGRAM = re.compile("t1(?!r)|ir|sat.?rec|inv.?rec")
+_NEXT_DELAY = re.compile(r"^[^;\n]*\b(ivd|vd\.inc)\b", re.M)
 # A reference frequency further than this fraction from the carrier is left over from another nucleus.
 _SAME_NUCLEUS = 0.02
 
@@ -135,7 +136,15 @@ def _variation(folder: Path, direct: Records, mode: float | None, hints: Hints) 
         if path.is_file() and len(set(read_text(path, hints.encoding).split())) > 1:
             return Variation(f"they follow {path.name}")
     delays_s = _delays_s(folder / "vdlist", hints)
-    return Variation("they follow vdlist", delays_s, is_recovery=True) if len(set(delays_s)) > 1 else None
+    if len(set(delays_s)) > 1:
+        return Variation("they follow vdlist", delays_s, is_recovery=True)
+    program = folder / "pulseprogram"
+    steps_delay = program.is_file() and _NEXT_DELAY.search(read_text(program, hints.encoding))
+    if not delays_s and (
+        steps_delay or (folder / "vdlist").exists() or word(direct, "$PULPROG").startswith("t1ir")
+    ):
+        return Variation("they follow a vdlist that is missing or empty; --delays can give it")
+    return None
 
 
 def _delays_s(path: Path, hints: Hints) -> list[float]:

@@ -37,7 +37,7 @@ def likely_kind(time: TimeColumn | None, signal: NDArray[Any], words: str) -> tu
 
     trend = _trend(signal)
     falls = abs(trend[-1]) < 0.5 * abs(trend[0])
-    if is_even and _oscillates(signal) and not (keeps_sign and falls):
+    if is_even and oscillates(signal) and not (keeps_sign and falls):
         return "fid", ()
     largest = np.abs(trend).max()
     rises = trend[-1] - trend[0] > _CLEAR_CHANGE * largest
@@ -69,7 +69,10 @@ def _trend(signal: NDArray[Any]) -> RealArray:
     return turned if turned[-1] >= 0 else -turned
 
 
-def _oscillates(signal: NDArray[Any]) -> bool:
-    """Without its mean, a decay has a spectrum that peaks at one cycle in the record. A sine wave has not."""
+def oscillates(signal: NDArray[Any]) -> bool:
+    """Whether a real `signal` holds a clear sine wave.
+
+    Without its mean, a decay has a spectrum that peaks at one cycle in the record, so that does not count.
+    """
     spectrum = np.abs(np.fft.rfft(signal - signal.mean()))
     return bool(spectrum.argmax() > 1 and spectrum.max() > _CLEAR_PEAK * np.median(spectrum))

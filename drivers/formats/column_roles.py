@@ -17,7 +17,7 @@ _ROLE_WORDS = {
     "spectrum": "freq|frequency|ppm|hz|khz|shift",
     "imag": "imag|imaginary|im|imaginär|imaginärteil|imaginaire",
     "real": "real|re|realteil|réel",
-    "time": "time|times|t|tau|zeit|temps|tijd|tiempo|tempo",
+    "time": "time|times|t|tau|delay|zeit|temps|tijd|tiempo|tempo",
     "skip": "abs|magnitude|mag|index|point|n|phase|fit|error|std|sigma|residual",
 }
 _UNIT_WORDS = {
@@ -27,7 +27,7 @@ _UNIT_WORDS = {
     "ns": "ns",
 }
 # Beside other words than these, "s" or "us" may be part of a sentence, and is not taken for a unit.
-_BESIDE_UNIT = re.compile(f"{_ROLE_WORDS['time']}|in|echo|delay|recovery|relaxation|acquisition|axis")
+_BESIDE_UNIT = re.compile(f"{_ROLE_WORDS['time']}|in|echo|recovery|relaxation|acquisition|axis")
 
 
 def split_columns(table: Table, hints: Hints) -> tuple[TimeColumn | None, NDArray[Any]]:

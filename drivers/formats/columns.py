@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from spinstop.drivers.formats import prospa, prospa_folder
 from spinstop.drivers.formats.arrays import from_array
-from spinstop.drivers.formats.column_kind import likely_kind
+from spinstop.drivers.formats.column_kind import likely_kind, oscillates
 from spinstop.drivers.formats.column_roles import split_columns
 from spinstop.drivers.formats.limits import MAX_TEXT_BYTES
 from spinstop.drivers.formats.prospa_parameters import Parameters, count, number, parse_parameters
@@ -140,6 +140,9 @@ def _alone(
     facts: dict[str, Any] = {fact: number(stated, fact) for fact in _TITLE_FACTS if fact in stated}
     known = {**facts, **hints.model_dump(exclude_none=True)}
     notes: tuple[str, ...] = ()
+    # Some programs write a column of zeros for the channel that the receiver lacks.
+    if not values.imag.any() and hints.kind in (None, "fid") and oscillates(values[0].real):
+        values = values.real
     is_scope = time is not None and time.is_even and values.dtype.kind != "c"
     if time and is_scope and 0 < (early := int((time.times < -time.step / 2).sum())) < len(time.times) - 1:
         time, values = replace(time, times=time.times[early:]), values[:, early:]

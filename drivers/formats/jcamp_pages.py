@@ -19,10 +19,12 @@ from spinstop.processing.types import RealArray
 _VALUE, _DIFFERENCE, _REPEAT, _SIGN, _DIGIT, _SEPARATOR, _FOREIGN = range(7)
 # No writer spends more characters on one value, so a longer page is refused before memory is spent on it.
 _MOST_CHARACTERS_A_VALUE = 100
+# A number of at most so many digits fits into 64 bits.
+_MOST_WHOLE_DIGITS = 18
 _COMMA_IN_NUMBER = re.compile(r"(?<=\d),(?=\d)")
 
 
-def _alphabet() -> tuple[NDArray[np.uint8], NDArray[np.bytes_]]:
+def _alphabet() -> tuple[bytes, NDArray[np.bytes_]]:
     """For each byte: its role, and the plain text that stands for it."""
     roles = np.full(256, _FOREIGN, np.uint8)
     plain = np.zeros(256, "S4")
@@ -36,7 +38,7 @@ def _alphabet() -> tuple[NDArray[np.uint8], NDArray[np.bytes_]]:
     ):
         codes = list(characters.encode())
         roles[codes], plain[codes] = role, texts
-    return roles, plain
+    return roles.tobytes(), plain
 
 
 _ROLES, _PLAIN = _alphabet()
@@ -98,8 +100,9 @@ def _decode(lines: str, points: int) -> RealArray:
 
 def _numbers(lines: str) -> tuple[RealArray, NDArray[np.uint8], NDArray[np.intp]]:
     """Every number as it is written, with its role and the number of its line."""
-    codes = np.frombuffer(lines.replace("−", "-").replace("\xa0", " ").encode() + b" ", np.uint8)
-    roles, plain = _ROLES.take(codes), _PLAIN.take(codes)
+    text = lines.replace("−", "-").replace("\xa0", " ").encode() + b" "
+    codes, roles = np.frombuffer(text, np.uint8), np.frombuffer(bytearray(text.translate(_ROLES)), np.uint8)
+    plain = _PLAIN.view(np.uint32).take(codes).view(_PLAIN.dtype)
     if (roles == _FOREIGN).any():
         raise _damaged()
     # E and e are also the compressed digits 5 and -5. They mark an exponent if a sign follows them, or if
@@ -112,10 +115,15 @@ def _numbers(lines: str) -> tuple[RealArray, NDArray[np.uint8], NDArray[np.intp]
 
     follows_separator = np.roll(roles, 1) == _SEPARATOR
     starts = np.flatnonzero((roles <= _SIGN) | ((roles == _DIGIT) & follows_separator))
-    try:
-        numbers = np.array(plain.tobytes().translate(None, b"\0").split(), float)
-    except ValueError:
-        raise _damaged() from None
+    words = plain.tobytes().translate(None, b"\0")
+    are_whole = not len(exponents) and b"." not in text and _SIGN not in roles[starts]
+    if are_whole and len(starts) and np.diff(starts, append=len(codes)).max() <= _MOST_WHOLE_DIGITS:
+        numbers = np.fromstring(words, np.int64, sep=" ").astype(float)  # This is ten times as quick.
+    else:
+        try:
+            numbers = np.array(words.split(), float)
+        except ValueError:
+            raise _damaged() from None
     roles = roles[starts]
     roles[roles > _REPEAT] = _VALUE
     return numbers, roles, np.searchsorted(np.flatnonzero(codes == ord("\n")), starts)

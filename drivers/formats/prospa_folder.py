@@ -100,9 +100,10 @@ def interpret(values: NDArray[Any], parameters: Parameters, hints: Hints) -> Rec
     notes = check_repeats(len(stored), variation, hints, kind)
     raw = len(stored) > 1 and not variation and _are_raw(len(stored), parameters, hints)
     facts: dict[str, Any] = {"phase_cycle": 4 if raw else 1} if raw or len(stored) == 1 else {}
-    if kind == "fid" and (values.dtype.kind != "c" or is_on(parameters, "realSamples")):
+    is_direct = terranova.FREQUENCY in parameters and not values.imag.any()
+    if kind == "fid" and (values.dtype.kind != "c" or is_direct or is_on(parameters, "realSamples")):
         facts["real_samples"] = True
-        if terranova.FREQUENCY in parameters:
+        if is_direct:
             facts["carrier_ppm"] = -1e6  # Nothing is mixed down, so 0 ppm lies at b1freq and not at 0 Hz.
         elif values.dtype.kind != "c":
             notes += (ONE_CHANNEL,)

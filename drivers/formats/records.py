@@ -10,8 +10,8 @@ from spinstop.drivers.formats.text import parse_number, quote
 
 Records = Mapping[str, str]
 
-# A search for the line break is much quicker than one for the start of a line.
-_LABEL = re.compile(r"\n[ \t]*+##([^=\n]*+)=")
+_LABEL = re.compile(r"##([^=\n#]*+)=")
+_MOST_INDENT = 80
 _COMMENT = re.compile(r"\$\$.*")
 
 
@@ -21,13 +21,14 @@ def iter_records(text: str) -> Iterator[tuple[str, str]]:
     Labels are in capitals, without spaces, dashes, slashes or underscores. Values are without comments.
     """
     check_count("records", text.count("##"), MAX_RECORDS)
-    text = "\n" + text
-    match = _LABEL.search(text)
-    while match:
-        following = _LABEL.search(text, match.end())
+    labels = [match for match in _LABEL.finditer(text) if _begins_line(text, match.start())]
+    for match, following in zip(labels, [*labels[1:], None], strict=False):
         value = text[match.end() : following.start() if following else None]
         yield re.sub(r"[\s/_-]", "", match[1]).upper(), _COMMENT.sub("", value).strip()
-        match = following
+
+
+def _begins_line(text: str, place: int) -> bool:
+    return not text[max(place - _MOST_INDENT, 0) : place].rpartition("\n")[2].strip(" \t")
 
 
 def number(records: Records, label: str) -> float | None:

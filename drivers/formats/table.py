@@ -75,14 +75,17 @@ def parse_table(text: str, decimal: str | None = None) -> Table:
             spoiled = not _counts_columns(cells) and _is_spoiled(cells, layout, decimal)
             fault = _fault(number, cells, layout, decimal) if spoiled else None
     if not values:
-        raise fault or _no_table()
+        raise fault or _no_table(list(titles))
     return Table(
         np.frombuffer(values).reshape(-1, width), _names(list(titles), separator, width), tuple(titles)
     )
 
 
-def _no_table() -> NoTableError:
-    return NoTableError("it is text without a table of numbers, and in no other known format")
+def _no_table(lines: list[str]) -> NoTableError:
+    like = next(
+        (f" (it has lines such as {quote(line)})" for line in lines[::-1] if re.search(r"\d", line)), ""
+    )
+    return NoTableError(f"it is text without a table of numbers{like}, and in no other known format")
 
 
 def _lines(text: str) -> Iterator[str]:
@@ -164,7 +167,7 @@ def _layout(sample: list[str], decimal: str | None) -> _Layout:
 
     best = max((layout for layout, lines in layouts.items() if 2 * lines > most), key=merit, default=None)
     if best is None or 4 * layouts[best] < len(sample) or (0 in best.counts and layouts[best] < 8):
-        raise _no_table()
+        raise _no_table(sample)
     if best == _Layout(",", (1, 1)) and not decimal:
         _check_not_one_column(sample, layouts[best])
     return best
@@ -232,6 +235,11 @@ def _fault(number: int, cells: list[str], layout: _Layout, decimal: str) -> Form
     for cell, count in zip(cells, layout.counts, strict=False):
         if count and len(_numbers(cell, decimal)) != count:
             return FormatError(f"line {number}: {quote(cell.strip())} is not a number")
+    if len(cells) > len(layout.counts):
+        return FormatError(
+            f"line {number} has a number in column {len(cells):,}, where most lines have none: "
+            "numbers must be plain, without brackets or units"
+        )
     return FormatError(
         f"line {number} has {len(cells):,} of {len(layout.counts):,} columns: it is truncated or damaged"
     )

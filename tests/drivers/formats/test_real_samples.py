@@ -27,9 +27,10 @@ def array(folder):
     [
         lambda folder: prospa_folder(folder, SIGNAL, 500, **TERRANOVA),
         lambda folder: table(folder, TIME_S, SIGNAL),
+        lambda folder: table(folder, TIME_S, np.c_[SIGNAL, 0 * SIGNAL]),
         array,
     ],
-    ids=["terranova", "oscilloscope", "transient file"],
+    ids=["terranova", "oscilloscope", "column of zeros", "transient file"],
 )
 def test_a_real_fid_has_its_line_once(tmp_path, save):
     (line,) = analyse_recording("a", read(save(tmp_path)), {}).result.lines

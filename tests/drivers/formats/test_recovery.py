@@ -67,6 +67,11 @@ def test_a_vdlist_that_was_run_through_twice_or_not_to_its_end(tmp_path):
 
 def test_a_vdlist_that_may_be_another_experiments_or_is_damaged(tmp_path):
     assert "taken for those of a T1" in read(bruker(tmp_path, program="<hahnecho>")).notes[0]
+    assert "missing or empty" in refusal(bruker(tmp_path, vdlist="", program="<mine>"))
+    (tmp_path / "vdlist").unlink()
+    (tmp_path / "pulseprogram").write_text("  vd\n  d11 wr #0 if #0 ivd\n")
+    assert "missing or empty" in refusal(tmp_path)
+    check(read(tmp_path, delays_s=DELAYS_S))
     assert "line 2 of vdlist" in refusal(bruker(tmp_path, vdlist="1m\nten\n1\n2\n3\n"))
 
 
@@ -103,7 +108,7 @@ def test_a_recovery_curve_in_two_columns_is_no_cpmg_decay(tmp_path, depth, spaci
     delays_ms = spacing(5, 2000, 24)
     curve = np.sign(depth) * (1 - abs(depth) * np.exp(-delays_ms / 300))
     curve += 0.003 * np.random.default_rng(0).normal(size=24)
-    np.savetxt(tmp_path / "a.csv", np.c_[delays_ms, curve], "%.5f", ",", header="time (ms),signal")
+    np.savetxt(tmp_path / "a.csv", np.c_[curve, delays_ms], "%.5f", ",", header="signal,delay (ms)")
     result = analyse_recording("a", read(tmp_path / "a.csv"), {}).result
     assert result.t1_s == pytest.approx(0.3, rel=0.03)
     assert any("taken for a T1 recovery curve" in warning for warning in result.warnings)
