@@ -10,7 +10,7 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 
 from spinstop.processing import Acquisition
-from spinstop.processing.types import ComplexArray
+from spinstop.processing.types import ComplexArray, RealArray
 
 RETUNABLE_KINDS = ("fid", "cpmg", "recovery")
 """In a 2D experiment the carrier also acts in the indirect dimension, where no shift could undo it."""
@@ -52,16 +52,23 @@ def within_range(offset_hz: float, acquisition: Acquisition) -> float:
     return min(max(offset_hz, -range_hz), range_hz)
 
 
+def times_s(acquisition: Acquisition) -> RealArray:
+    """The time of each point since the pulse or, in an echo train, since the top of its echo.
+
+    At time zero the phase of a line does not depend on its distance from the carrier.
+    """
+    points, dwell_s = acquisition.points, acquisition.dwell_s
+    first_s = -(points // 2) * dwell_s if acquisition.kind == "cpmg" else acquisition.dead_time_s
+    return first_s + dwell_s * np.arange(points)
+
+
 def in_run_frame(transient: ComplexArray, offset_hz: float, acquisition: Acquisition) -> ComplexArray:
     """A transient recorded with the carrier `offset_hz` too high, times exp(2πi·offset_hz·t).
 
-    The time t counts from the pulse, or in an echo train from the top of each echo: there the phase does
-    not depend on the carrier. A transient of the wrong shape is left as it is, to be set aside.
+    A transient of the wrong shape is left as it is, to be set aside.
     """
     if not offset_hz or transient.shape != acquisition.shape:
         return transient
-    points, dwell_s = acquisition.points, acquisition.dwell_s
-    first_s = -(points // 2) * dwell_s if acquisition.kind == "cpmg" else acquisition.dead_time_s
-    shift = np.exp(2j * np.pi * offset_hz * (first_s + dwell_s * np.arange(points)))
+    shift = np.exp(2j * np.pi * offset_hz * times_s(acquisition))
     with np.errstate(invalid="ignore", over="ignore"):
         return (transient * shift).astype(transient.dtype)

@@ -29,8 +29,12 @@ def doctor(
     wait_s: Annotated[
         float, typer.Option(metavar="SECONDS", min=1, help="How long to wait for somebody to press Run.")
     ] = 300,
+    scans: Annotated[
+        int | None,
+        typer.Option(metavar="N", min=4, max=1024, help="How many to examine.  [default: 4 to 32, in 30 s]"),
+    ] = None,
 ) -> None:
-    """Check an instrument: link, version, one phase cycle, signal, sign and noise.
+    """Check an instrument: link, start and stop, signal, sign, noise, drift, phase, offset and ringing.
 
     It runs a few scans, needs no daemon, and stores nothing. The exit status is 1 if a step fails.
     """
@@ -54,6 +58,6 @@ def doctor(
     def prompt(text: str) -> None:
         console.print(f"{'...':8}{plain(text)}")
 
-    asyncio.run(Doctor(drivers[instrument], report, prompt, wait_s).examine(experiment, line_hz))
+    asyncio.run(Doctor(drivers[instrument], report, prompt, wait_s, scans).examine(experiment, line_hz))
     if "failed" in outcomes:
         raise typer.Exit(1)

@@ -12,14 +12,16 @@ from spinstop.processing.types import ComplexArray
 
 _STRONG = 30.0  # A line's power over that of the noise beside it.
 _STEADY = 0.8  # The share of that power which must keep one phase step from scan to scan.
-_UNEVEN = 10.0
-_SEGMENT = 128
+_UNEVEN = 10.0  # The ratio of powers, between scans or across the band, from which noise is called uneven.
+_SEGMENT = 128  # The points in one segment of the noise spectrum.
 
 _STRONG_SAMPLE = "Put in a sample that shows in a single scan, such as doped water, and check the tuning."
 
 
 @dataclass(frozen=True)
 class StepResult:
+    """One line of the doctor's report. `advice` says what it means for a run, or what to mend."""
+
     step: str
     outcome: Literal["ok", "warning", "failed", "skipped"]
     text: str
@@ -36,7 +38,7 @@ class _Peak:
 
 
 class ScanAnalysis:
-    """At least four transients, in whole phase cycles.
+    """Finds the signal and the noise in at least four transients, which make whole phase cycles.
 
     Their Fourier transform over the scan number, c_m = (1/k) Σ_n x_n exp(−2πi·m·n/k), puts a signal in
     c_0 if the receiver phase is right, and in one other c_m if that was left out. Noise goes to all alike,
@@ -83,6 +85,22 @@ class ScanAnalysis:
         """The strongest line, if it stands well clear of the noise and adds up from scan to scan."""
         peak = self._phasing
         return self._peak_hz if peak and peak.steady and not peak.step_deg else None
+
+    @property
+    def strongest_hz(self) -> float | None:
+        """The strongest line, if it stands well clear of the noise, even with an unsteady phase."""
+        peak = self._phasing
+        return self._peak_hz if peak and not (peak.steady and peak.step_deg) else None
+
+    def variance(self, hz: float | None = None) -> float:
+        """The variance of one point of one scan, were all noise as strong as at `hz`, or as its median."""
+        period = 1 / self._acquisition.dwell_s
+        density = (
+            np.median(self._noise)
+            if hz is None
+            else np.interp(hz, self._noise_hz, self._noise, period=period)
+        )
+        return float(len(self._scans) * density)
 
     def signal(self) -> StepResult:
         step, where = "signal", f"at {self._peak_hz:+.0f} Hz"

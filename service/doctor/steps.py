@@ -2,7 +2,7 @@
 
 import asyncio
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from math import ceil, copysign
@@ -15,9 +15,13 @@ from spinstop.drivers.wire.driver import WireDriver
 from spinstop.drivers.wire.messages import VERSION
 from spinstop.processing import Acquisition
 from spinstop.processing.types import ComplexArray, SettingError
+from spinstop.service.doctor.artefacts import judge_offset, judge_ringing
 from spinstop.service.doctor.signal_quality import ScanAnalysis, StepResult, judge_sign
+from spinstop.service.doctor.stability import LineTrack
 
-_FEWEST_SCANS = 4
+_FEWEST_SCANS, _MOST_SCANS = 4, 32
+_USUAL_TIME_S = 30.0
+"""Unless the operator asks for a number, the doctor takes as many scans as fit into this time."""
 _LINK_WAIT_S = 7.0
 _MOST_RETUNING_HZ = 2000.0
 
@@ -37,18 +41,22 @@ class _Failed(Exception):
 
 @dataclass
 class Doctor:
+    """Reports each step as soon as it is known. It pulses only through the driver, within its limits."""
+
     driver: Driver
     report: Callable[[StepResult], None]
     prompt: Callable[[str], None]
     """Tells the operator what is being waited for."""
     wait_s: float
     """How long a start may take."""
+    scans: int | None = None
+    """How many scans to examine. More of them show a slower drift."""
 
     async def examine(self, experiment: Experiment, line_hz: float | None) -> None:
         """`line_hz` is where the strongest line truly is, if that is known."""
         try:
             settable = await self._link()
-            scans, acquisition = await self._acquire(experiment)
+            scans, acquisition, pace_s = await self._acquire(experiment, self.scans)
             shape = " x ".join(map(str, acquisition.shape))
             text = (
                 f"{len(scans)} {acquisition.kind} scans of {shape} points, {1e6 * acquisition.dwell_s:g} µs "
@@ -66,6 +74,8 @@ class Doctor:
             else:
                 self.report(StepResult("sign", "skipped", "the line's true place is not known", _SIGN_ADVICE))
             self.report(analysis.noise())
+            for result in scan_quality(scans, acquisition, analysis, pace_s):
+                self.report(result)
         except _Failed as failure:
             self.report(failure.result)
         finally:
@@ -95,19 +105,23 @@ class Doctor:
             raise _Failed("idle", "it is in a run, which was left alone", "Try again when that has ended.")
         return status.parameters
 
-    async def _acquire(self, experiment: Experiment) -> tuple[ComplexArray, Acquisition]:
+    async def _acquire(
+        self, experiment: Experiment, asked: int | None
+    ) -> tuple[ComplexArray, Acquisition, float]:
+        """Gives whole phase cycles of scans, their acquisition, and the time from one to the next."""
         driver = self.driver
         scans: list[ComplexArray] = []
         try:
             planned = await driver.plan(experiment)
             try:
-                # A limit of two rounds ends the run even if we die, and leaves a stop to be tried.
-                most = planned and 2 * _scans_wanted(planned)
+                # The limit ends the run even if the doctor dies, and leaves room for a stop to be tried.
+                most = planned and _scans_wanted(planned, asked) + _scans_wanted(planned, _FEWEST_SCANS)
                 order = Order(run_id=secrets.token_hex(6), experiment=experiment, max_transients=most)
                 acquisition = await self._start(order)
-                wanted = _scans_wanted(acquisition)
+                wanted, began = _scans_wanted(acquisition, asked), monotonic()
                 while len(scans) < wanted and (batch := await driver.read()):
                     scans += batch
+                pace_s = acquisition.repetition_s or (monotonic() - began) / max(1, len(scans))
             except BaseException:
                 with suppress(InstrumentError):
                     await driver.stop()
@@ -115,13 +129,14 @@ class Doctor:
         except (InstrumentError, SettingError) as error:
             raise _Failed("phase cycle", error) from None
         await self._stop(acquisition)
-        if len(scans) < wanted:
-            raise _Failed("phase cycle", f"it ended after {len(scans)} of {wanted} scans", "Allow it more.")
+        if len(scans) < (fewest := _scans_wanted(acquisition, _FEWEST_SCANS)):
+            raise _Failed("phase cycle", f"it ended after {len(scans)} of {fewest} scans", "Allow it more.")
         for scan in scans:
             if fault := acquisition.fault(scan):
                 advice = "Check the number of points, and for bare samples the type and the byte order."
                 raise _Failed("phase cycle", f"a scan cannot be used: {fault}", advice)
-        return np.array(scans[:wanted]), acquisition
+        whole = min(wanted, len(scans) - len(scans) % acquisition.phase_cycle)
+        return np.array(scans[:whole]), acquisition, pace_s
 
     async def _start(self, order: Order) -> Acquisition:
         starting = asyncio.ensure_future(self.driver.start(order))
@@ -155,14 +170,35 @@ class Doctor:
         width_hz = 1 / acquisition.dwell_s
         shift_hz = copysign(min(width_hz / 10, _MOST_RETUNING_HZ), line_hz)
         parameters = {"b1Freq": acquisition.spectrometer_mhz + shift_hz / 1e6}
-        moved_hz = ScanAnalysis(
-            *await self._acquire(experiment.model_copy(update={"parameters": parameters}))
-        ).line_hz
+        moved = experiment.model_copy(update={"parameters": parameters})
+        scans, acquisition, _ = await self._acquire(moved, _FEWEST_SCANS)
+        moved_hz = ScanAnalysis(scans, acquisition).line_hz
         if moved_hz is None:
             return StepResult("sign", "skipped", "the line was lost when b1Freq moved", _SIGN_ADVICE)
         seen_hz = (moved_hz - line_hz + width_hz / 2) % width_hz - width_hz / 2
         return judge_sign(seen_hz, -shift_hz, f"b1Freq {shift_hz:+.0f} Hz moved the line by")
 
 
-def _scans_wanted(acquisition: Acquisition) -> int:
-    return ceil(_FEWEST_SCANS / acquisition.phase_cycle) * acquisition.phase_cycle
+def scan_quality(
+    scans: ComplexArray, acquisition: Acquisition, analysis: ScanAnalysis, pace_s: float
+) -> Iterator[StepResult]:
+    """The steps that say how well a long run will go."""
+    line_hz = analysis.strongest_hz
+    track = None if line_hz is None else LineTrack(scans, acquisition, line_hz, analysis.variance(line_hz))
+    if track is None or not track.measurable:
+        why = "it needs a line that stands out in a single scan"
+        yield from (StepResult(step, "skipped", why) for step in ("drift", "phase"))
+    else:
+        yield track.drift(pace_s, acquisition.retune_range_hz or 0.0)
+        yield track.phase_stability()
+    if scans.ndim > 2:
+        yield from (StepResult(step, "skipped", "it needs a plain FID") for step in ("offset", "ringing"))
+    else:
+        yield judge_offset(scans, analysis.variance())
+        yield judge_ringing(scans, acquisition, analysis.variance())
+
+
+def _scans_wanted(acquisition: Acquisition, asked: int | None) -> int:
+    """Rounded up to whole phase cycles."""
+    fitting = min(_MOST_SCANS, int(_USUAL_TIME_S / (acquisition.repetition_s or _USUAL_TIME_S)))
+    return ceil(max(_FEWEST_SCANS, asked or fitting) / acquisition.phase_cycle) * acquisition.phase_cycle

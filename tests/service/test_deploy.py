@@ -97,6 +97,14 @@ def test_a_container_needs_its_token(tmp_path, monkeypatch, name, pattern):
     assert (status, "needs a token" in err) == (2, True)
 
 
+@pytest.mark.parametrize(("group", "module"), [("ttyUSB", "usbserial"), ("ttyACM", "cdc_acm")])
+def test_the_driver_of_each_usb_serial_group_is_loaded_before_the_unit_starts(group, module):
+    unit = read("spinstop.service")
+    assert f"DeviceAllow=char-{group} rw" in unit
+    for key in ("Wants", "After"):
+        assert re.search(rf"^{key}=.*modprobe@{module}\.service", unit.partition("[Service]")[0], re.M)
+
+
 @pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="needs systemd-analyze")
 @pytest.mark.parametrize("drop_in", ["", read("worker.conf")], ids=["daemon", "worker"])
 def test_systemd_accepts_the_unit(tmp_path, drop_in):

@@ -14,6 +14,7 @@ from spinstop.drivers.kea2.bridge import BridgeConfig, run_bridge
 from spinstop.drivers.kea2.spool import Spool
 from spinstop.processing import Acquisition
 from spinstop.service.doctor.signal_quality import ScanAnalysis
+from spinstop.service.doctor.steps import scan_quality
 from support.command import spinstop
 from support.daemon import SPINSTOP, toml, wait_for
 from support.instruments import driver_for, free_port, order, prospa, read
@@ -33,16 +34,21 @@ def serving(folder, send=None, **settings):
     return run_bridge(BridgeConfig(spool=folder, listen="tcp://127.0.0.1:0", **settings), send)
 
 
+@pytest.mark.process
 def test_real_scans_pass_and_a_mirrored_spectrum_does_not(tmp_path, data):
     with serving(tmp_path) as address, prospa(tmp_path, "--play", data / "kea-phase-cycle", "--pace-s=0"):
         status, steps, _ = doctor(tmp_path, "--line-hz=-6900", address=address)
-        assert (status, list(steps)) == (0, ["link", "version", "phase cycle", "signal", "sign", "noise"])
+        assert (status, " ".join(steps)) == (
+            0,
+            "link version phase cycle signal sign noise drift phase offset ringing",
+        )
         assert set(steps.values()) == {"ok"}
         status, steps, out = doctor(tmp_path, "--line-hz=-6900", address=address, conjugate=True)
         assert (status, steps["sign"], "`conjugate`" in out) == (1, "failed", True)
         assert doctor(tmp_path, address=address)[1]["sign"] == "skipped"
 
 
+@pytest.mark.process
 def test_a_remote_kea_is_retuned_to_find_its_sign(tmp_path):
     pulses = {"b1Freq": 2.15, "90Amplitude": -18, "180Amplitude": -12, "pulseLength": 100, "repTime": 20_000}
     echoes = {"nrPnts": 64, "dwellTime": 200, "echoTime": 75_000, "nrEchoes": 128, "dummyEchoes": 0}
@@ -57,6 +63,21 @@ def test_a_remote_kea_is_retuned_to_find_its_sign(tmp_path):
     ):
         assert doctor(tmp_path, address=address)[1]["sign"] == "ok"
         assert doctor(tmp_path, address=address, conjugate=True)[1]["sign"] == "failed"
+
+
+@pytest.mark.process
+@pytest.mark.parametrize(("flags", "sign"), [([], "ok"), (["--mirror", "--loop=older"], "failed")])
+def test_the_first_days_sign_check_can_be_rehearsed(tmp_path, flags, sign):
+    with serving(tmp_path) as address, prospa(tmp_path, "--sample=doped-water", "--pace-s=0.02", *flags):
+        _, steps, out = doctor(tmp_path, "--line-hz=500", "--scans=10", address=address)
+    assert (steps["sign"], "12 fid scans" in out) == (sign, True)
+
+
+@pytest.mark.process
+def test_a_misplaced_relay_line_fails_the_stop(tmp_path):
+    with serving(tmp_path) as address, prospa(tmp_path, "--loop=misplaced", "--pace-s=0.2"):
+        _, steps, out = doctor(tmp_path, "--scans=4", address=address)
+    assert (steps["stop"], "went on after" in " ".join(out.split())) == ("failed", True)
 
 
 def test_each_early_step_can_fail(tmp_path):
@@ -116,6 +137,64 @@ def test_a_drifting_magnet_is_not_taken_for_a_wrong_phase_cycle(data, name):
     recording = read_recording(data / "kea-single-scans" / name)
     for cycle in np.split(recording.transients, 4):
         assert ScanAnalysis(cycle, recording.acquisition).signal().outcome == "ok"
+
+
+def quality(faulty, repetition_s=2.0, **facts):
+    acquisition = FID.model_copy(update=facts)
+    results = scan_quality(faulty, acquisition, ScanAnalysis(faulty, acquisition), repetition_s)
+    return {result.step: result for result in results}
+
+
+def sixteen(hz=0.0, degrees=0.0, extra=0.0, seed=1):
+    """Scans of a Gaussian line at +700 Hz, each off by its `hz` and `degrees`, with `extra` added."""
+    noise = np.random.default_rng(seed).normal(size=(16, 2048)).view(complex) * 2**-0.5
+    turns = np.reshape(700 + hz, (-1, 1)) * TIME_S + np.reshape(degrees, (-1, 1)) / 360
+    return noise + extra + 20 * np.exp(2j * np.pi * turns - (TIME_S / 0.008) ** 2)
+
+
+def first_number(result):
+    return float(re.search(r"[-+]?\d+\.?\d*", result.text)[0])
+
+
+def test_a_sound_instrument_is_seldom_warned_of():
+    results = [each for seed in range(25) for each in quality(sixteen(seed=seed)).values()]
+    assert {result.outcome for result in results} <= {"ok", "warning"}
+    assert sum(result.outcome == "warning" for result in results) <= 1
+
+
+def test_the_drift_rate_and_the_time_left_in_the_band():
+    """300 Hz a minute from about +700 Hz reaches the edge at 2,500 Hz in 6 minutes."""
+    drifting = sixteen(hz=10.0 * np.arange(-8, 8))
+    drift = quality(drifting, bandwidth_hz=5000)["drift"]
+    assert (drift.outcome, first_number(drift), "band in 6" in drift.advice) == ("warning", 300, True)
+    assert quality(drifting, repetition_s=600, retune_range_hz=5000)["drift"].outcome == "ok"
+    assert quality(scans(0.5))["drift"].outcome == "skipped"
+
+
+@pytest.mark.parametrize(("name", "total_hz"), [("1", -43), ("2", -45), ("5", -31)])
+def test_the_drift_of_a_real_magnet(data, name, total_hz):
+    recording = read_recording(data / "kea-single-scans" / name)
+    drift = quality(np.array(recording.transients), **dict(recording.acquisition))
+    assert first_number(drift["drift"]) == pytest.approx(total_hz / 3.75, rel=0.2)
+
+
+def test_phase_scatter_is_measured_with_what_it_costs():
+    phase = quality(sixteen(degrees=np.tile([29.0, -29.0], 8)))["phase"]
+    assert (phase.outcome, first_number(phase), "13 %" in phase.advice) == ("warning", 30, True)
+
+
+def test_an_offset_is_harmless_only_if_the_phase_cycle_cancels_it():
+    turning = quality(sixteen(extra=3 * 1j ** np.arange(16)[:, None]))["offset"]
+    steady = quality(sixteen(extra=3))["offset"]
+    assert (turning.outcome, steady.outcome) == ("ok", "warning")
+    assert [first_number(turning), first_number(steady)] == pytest.approx([3, 3], abs=0.1)
+
+
+def test_ringing_is_measured_with_the_delay_that_avoids_it():
+    """60·exp(−n / 2) falls below a tenth of the line after 7 points."""
+    ringing = quality(sixteen(extra=60 * np.exp((2j - 0.5) * np.arange(1024))))["ringing"]
+    assert (ringing.outcome, "Wait 700 µs" in ringing.advice) == ("warning", True)
+    assert first_number(ringing) == pytest.approx(60, rel=0.05)
 
 
 def test_the_bridge_writes_its_macro_and_the_line_that_calls_it(tmp_path):

@@ -2,6 +2,7 @@
 
 import io
 import time
+import zipfile
 from contextlib import ExitStack
 from pathlib import Path
 from types import SimpleNamespace
@@ -123,6 +124,16 @@ def test_real_kea_scans_are_stored_exactly_as_the_file_reader_gives_them(lab, da
     assert run["reason"] == "source_ended"
     assert run["acquisition"] == recording.acquisition.model_dump(mode="json")
     assert np.array_equal(stored(lab.daemon, run["id"]), recording.transients)
+
+
+def test_the_stand_in_plays_our_own_export_unchanged(lab, tmp_path):
+    first = lab.daemon.wait(lab.daemon.start_run(sample="doped-water", max_transients=8, **ENDLESS))["id"]
+    exported = lab.daemon.http.get(f"/runs/{first}/export", params={"format": "prospa"}).content
+    zipfile.ZipFile(io.BytesIO(exported)).extractall(tmp_path)
+    with prospa(lab.spool, "--play", next(tmp_path.rglob("acqu.par")).parent, "--pace-s=0"):
+        run = lab.daemon.wait(lab.daemon.start_run(instrument="kea2", **ENDLESS))
+    assert run["acquisition"]["phase_cycle"] == CYCLE
+    assert np.array_equal(stored(lab.daemon, run["id"]), stored(lab.daemon, first))
 
 
 @pytest.mark.parametrize("names", ["old", "expert"])
