@@ -45,6 +45,9 @@ _MOST_POLES = 10
 _NEGLIGIBLE = 1e-4
 # A line that recovers is seen by the time its mean over the delays has this many times the evidence needed.
 _STILL = 20.0
+# An undamped spur has a rate of 1 / points, by `LineShape.rate`. A line that falls to a third has 1.5 times
+# that.
+_LEAST_DECAY = 1.5
 # Two values of T1 differ if they lie 4 standard errors and 5 % apart.
 _SURE, _NOTABLE = 4.0, 0.05
 
@@ -186,7 +189,16 @@ class RecoveryAnalysis(PassAnalysis[_Details]):
                 mask = partial(self._in_window, window.band_hz)
                 strongest = search.filters.strongest(mean, mask).power
                 poles = add_poles(signals, poles, partial(next_pole, mask, [strongest]), _MOST_POLES // 2)
-        return group_lines(signals, poles)
+        lines = group_lines(signals, poles, self._part_of_spectrum)
+        if search.average.has_scatter:
+            return lines
+        # Without scatter, a spur whose phase changes from row to row looks like a weak line.
+        return lines[:1] + [line for line in lines[1:] if line.rate * mean.shape[1] > _LEAST_DECAY]
+
+    def _part_of_spectrum(self, omega: float) -> tuple[bool, ...]:
+        """Which windows and excluded bands hold this frequency."""
+        bands = [window.band_hz for window in self._bands.named] + self._bands.excluded
+        return tuple(low <= omega * self._hz_per_radian <= high for low, high in bands)
 
     def _in_window(self, band_hz: tuple[float, float], omega: RealArray, rate: float) -> np.ndarray:
         return self._near([band_hz], omega) & self._searched(omega, rate)
@@ -263,7 +275,7 @@ class RecoveryAnalysis(PassAnalysis[_Details]):
         if pole is None or power < _STILL * search.threshold:
             return []
         line = group_lines(common, np.array([pole]))[0]
-        if self._is_ringing(2 * line.rate * self._hz_per_radian) or not decays(rows, line) or search.detected:
+        if line.rate > self._ringing_rate or not decays(rows, line) or search.detected:
             return []
         return [checks.no_recovery(self._delays, self._bands.position(self._hz(line)))]
 
@@ -291,6 +303,7 @@ class RecoveryEstimator(PassEstimator):
     """
 
     analysis = RecoveryAnalysis
+    measures_amplitudes = False
     _analysis: RecoveryAnalysis
 
     def __init__(self, acquisition: RecoveryAcquisition) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import orth
 from scipy.special import fdtrc
 
@@ -12,8 +13,11 @@ from spinstop.processing.recovery.shapes import LineShape
 from spinstop.processing.rule.passes.average import PassAverage
 from spinstop.processing.types import ComplexArray, RealArray
 
-# The filter is made blind to at most so many ways in which the shape changes. Each adds to its noise.
-_MOST_TERMS = 3
+# The filter may be shortened by an exponential of these many times the line's rate. Each step lowers the
+# effect of drift about fourfold, and raises the noise by about √2.
+_SHORTENINGS = (0, 2, 6, 14, 30, 62)
+# Only so many of the strongest other lines matter beyond their fitted shape.
+_MOST_OTHERS = 3
 # A steady shape is taken for a changing one with this chance, which costs transients and no accuracy.
 _FALSE_CHANGE_RATE = 0.002
 # A change under this share of the line moves T1 by about as little.
@@ -35,35 +39,50 @@ def line_heights(average: PassAverage, line: LineShape, others: Sequence[LineSha
     """Filters every row with the line's own shape, less what that shares with the `others`.
 
     Drift that could not be followed, and radiation damping, make the shape differ from row to row, but leave
-    the amplitude at time zero as it is. So while the rows hold differing amounts of t·shape, t²·shape and so
-    on, the filter is made blind to those too.
+    the start of the FID as it is. So the filter is shortened until shorter ones give the same heights.
     """
     times = np.arange(len(line.fid))
-    terms = np.array([line.fid * (times * line.rate) ** order for order in range(_MOST_TERMS + 2)]).T
+    filters = (line.fid * np.exp(-np.outer(_SHORTENINGS, np.minimum(times * line.rate, 10)))).T
     if others:
-        decays = powers(np.concatenate([other.poles for other in others]), times).T
-        foreign = orth(decays / np.linalg.norm(decays, axis=0), rcond=1e-6)
-        terms = terms - foreign @ (foreign.conj().T @ terms)
-    basis, triangle = np.linalg.qr(terms)
-    outputs, scatter = average.mean @ basis.conj(), average.deviations @ basis.conj()
-    for used in range(1, _MOST_TERMS + 2):
-        change = _shape_change(outputs[:, 0], outputs[:, used], scatter[..., used], average.freedom)
+        foreign = _foreign_signals(others, times)
+        filters = filters - foreign @ (foreign.conj().T @ filters)
+    # A shorter filter takes in more of the other lines, which is no change of shape.
+    known = [
+        np.ones(len(average.mean)),
+        *(average.mean @ other.fid.conj() for other in others[:_MOST_OTHERS]),
+    ]
+    known = known[: max(len(average.mean) - 3, 1)]
+    for used in range(len(_SHORTENINGS) - 2):
+        basis = np.linalg.qr(filters[:, used : used + 3])[0].conj()
+        outputs, scatter = average.mean @ basis, average.deviations @ basis
+        change = max(
+            _shape_change([outputs[:, 0], *known], outputs[:, k], scatter[..., k], average.freedom)
+            for k in (1, 2)
+        )
         if change < _NEGLIGIBLE:
             break
-    weights = np.linalg.pinv(triangle[:used, :used])[0] * np.abs(line.fid[:4]).max()
-    values, deviations = outputs[:, :used] @ weights, scatter[..., :used] @ weights
+    to_amplitude = np.abs(line.fid[:4]).max() / (abs(line.fid @ basis[:, 0]) + 1e-300)
+    values, deviations = outputs[:, 0] * to_amplitude, scatter[..., 0] * to_amplitude
     turn = np.exp(-0.5j * np.angle(np.sum((values - values.mean()) ** 2)))
     return Heights((values * turn).real, (deviations * turn).real, change)
 
 
-def _shape_change(main: ComplexArray, term: ComplexArray, scatter: ComplexArray, groups: int) -> float:
-    """What a term holds beyond a constant and a multiple of the main one.
+def _foreign_signals(lines: Sequence[LineShape], times: NDArray[np.int_]) -> ComplexArray:
+    """An orthonormal basis [points, ...] for these lines, and for the likely errors of their shapes."""
+    exponentials = powers(np.concatenate([line.poles for line in lines]), times)
+    errors = [line.fid * times**order for line in lines[:_MOST_OTHERS] for order in (1, 2)]
+    signals = np.vstack([exponentials, errors]).T
+    return orth(signals / (np.linalg.norm(signals, axis=0) + 1e-300), rcond=1e-3)
+
+
+def _shape_change(known: list[ComplexArray], term: ComplexArray, scatter: ComplexArray, groups: int) -> float:
+    """What `term` holds beyond the `known` series, over the first of them.
 
     It is 0 unless an F test shows it.
     """
-    fitted = orth(np.array([np.ones(len(main)), main / (np.linalg.norm(main) + 1e-300)]).T)
+    main, fitted = known[0], orth(np.array([each / (np.linalg.norm(each) + 1e-300) for each in known]).T)
     left, noise = (np.sum(np.abs(each - each @ fitted.conj() @ fitted.T) ** 2) for each in (term, scatter))
-    freedom = 2 * (len(main) - 2)
+    freedom = 2 * (len(main) - fitted.shape[1])
     if fdtrc(freedom, freedom * groups, left / (noise + 1e-300)) > _FALSE_CHANGE_RATE:
         return 0.0
     return float(np.sqrt(left - noise) / (np.linalg.norm(main - main.mean()) + 1e-300))

@@ -95,7 +95,11 @@ def row_corrections(rows: ComplexArray, delays: Delays, is_certain: bool = False
     losses[seen], gains[seen] = 0, 1 - 1 / (2 * power[seen])
     longest = seen[np.argmax(delays.values_s[seen])]
     turns = np.outer(shifts - shifts[longest], times) + (phases - phases[longest])[:, None]
-    return RowCorrections(offset, gains[:, None] * np.exp(-1j * turns), losses)
+    factors, weighted = np.exp(-1j * turns), (rows - offset) * np.abs(line.fid)
+    # Overlapping lines of different T1 also seem to move. Correcting that would make the curves less smooth.
+    if _roughness(weighted * factors, delays) > _roughness(weighted, delays):
+        return None
+    return RowCorrections(offset, gains[:, None] * factors, losses)
 
 
 def decays(rows: ComplexArray, line: LineShape) -> bool:
@@ -165,6 +169,13 @@ def _lines_to_follow(rows: ComplexArray, density: RealArray, is_certain: bool) -
 def _recovers(rows: ComplexArray, fid: ComplexArray) -> bool:
     power = np.abs(rows @ fid.conj()) ** 2
     return bool(power.max() > _LEAST_CONTRAST * power.min())
+
+
+def _roughness(rows: ComplexArray, delays: Delays) -> float:
+    """The energy that no mixture of recovery curves explains."""
+    curves = np.linalg.svd(delays.trial_curves(), full_matrices=False)[2][: min(3, len(rows) - 2)]
+    centred = rows - rows.mean(axis=0)
+    return float(np.linalg.norm(centred - curves.T @ (curves @ centred)) ** 2)
 
 
 def _real_power(outputs: ComplexArray) -> RealArray:

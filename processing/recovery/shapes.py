@@ -6,6 +6,7 @@ is the same for all delays gives the right T1, and the line's own shape gives th
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import combinations
 from math import log
 
 import numpy as np
@@ -35,6 +36,8 @@ _VALLEY = 0.6
 _PLATEAU = 0.1
 # Exponentials with more than this squared correlation, under 1.2 widths apart, are always one line.
 _INSEPARABLE = 0.4
+# The heights of two lines correlate by more than this if their T1 values lie within a factor 1.5.
+_SAME_RECOVERY = 0.98
 # A Lorentzian filter takes 90 % of a line of any shape, so what is this much weaker beside a line is its
 # misfit.
 _MISFIT_SHARE = 0.01
@@ -84,8 +87,14 @@ def add_poles(signals: ComplexArray, poles: ComplexArray, next_pole: NextPole, m
     return poles
 
 
-def group_lines(signals: ComplexArray, poles: ComplexArray) -> list[LineShape]:
-    """The lines that these poles describe in signals [rows, points], the strongest first."""
+def group_lines(
+    signals: ComplexArray, poles: ComplexArray, part_of: Callable[[float], object] | None = None
+) -> list[LineShape]:
+    """The lines that these poles describe in signals [rows, points], the strongest first.
+
+    An uneven field gives one line several tops. With `part_of`, which names the part of the spectrum that a
+    frequency ω lies in, tops that are not well apart count as one line unless they lie in different parts.
+    """
     if not len(poles):
         return []
     amplitudes = fit_amplitudes(signals, poles).amplitudes
@@ -95,9 +104,12 @@ def group_lines(signals: ComplexArray, poles: ComplexArray) -> list[LineShape]:
     near, joined = _are_near(poles, poles), overlap(poles[:, None], poles) > _INSEPARABLE
     patterns = amplitudes / (np.linalg.norm(amplitudes, axis=0) + 1e-300)
     likeness = np.abs(patterns.conj().T @ patterns)
+    parts = [part_of(omega) if part_of else None for omega in np.angle(poles)]
+    may_join = (likeness > _SAME_RECOVERY) | np.array([[one == other for other in parts] for one in parts])
+    joined &= may_join
     # Each exponential joins only one stronger one, so that a broad one cannot bridge two lines.
     for one in range(len(poles)):
-        stronger = np.flatnonzero(energies > energies[one])
+        stronger = np.flatnonzero((energies > energies[one]) & may_join[one])
         distances = np.abs(poles[stronger] - poles[one]) * (1.01 - likeness[one, stronger])
         for other in stronger[np.argsort(distances)]:
             between = _power_between(power, poles[one], poles[other])
@@ -108,6 +120,20 @@ def group_lines(signals: ComplexArray, poles: ComplexArray) -> list[LineShape]:
             ):
                 joined[one, other] = True
                 break
+    lines = _joined_lines(amplitudes, poles, decays, joined)
+    if part_of is None:
+        return lines
+    for first, second in combinations(lines, 2):
+        between = _power_between(power, np.exp(1j * first.omega), np.exp(1j * second.omega))
+        if part_of(first.omega) == part_of(second.omega) and between.min() > _PLATEAU * between.max():
+            joined |= np.outer(np.isin(poles, first.poles), np.isin(poles, second.poles))
+    return _joined_lines(amplitudes, poles, decays, joined)
+
+
+def _joined_lines(
+    amplitudes: ComplexArray, poles: ComplexArray, decays: ComplexArray, joined: np.ndarray
+) -> list[LineShape]:
+    """One line for each set of exponentials that the matrix `joined` connects."""
     count, labels = connected_components(joined, directed=False)
     lines = []
     for members in (labels == label for label in range(count)):

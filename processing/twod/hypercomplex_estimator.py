@@ -10,7 +10,9 @@ from spinstop.processing.linalg.reconstruction import frequencies
 from spinstop.processing.rule.bands import Bands
 from spinstop.processing.rule.findings import FailedCheck, Findings, Quantity
 from spinstop.processing.rule.passes.analysis import PassAnalysis, PassEstimator
+from spinstop.processing.rule.passes.average import PassAverage
 from spinstop.processing.rule.passes.search import SearchResult, filter_sets
+from spinstop.processing.twod.artefacts import receiver_artefacts
 from spinstop.processing.twod.exchange import NoRateError, exchange_rate
 from spinstop.processing.twod.fourier import HypercomplexTransform
 from spinstop.processing.twod.hypercomplex import PeakModel, T1Filter, refine_model, shared_model
@@ -153,6 +155,9 @@ class HypercomplexAnalysis(PassAnalysis[_Details]):
             float(np.median(table.transform.noise)) * scale,
         )
         return contour_view(spectra) | gap_view(search, acquisition.dwell_s)
+
+    def _cleaned(self, average: PassAverage) -> PassAverage:
+        return replace(average, mean=average.mean - receiver_artefacts(average, self._ringing_rate))
 
     def _noise_density(self, mean: ComplexArray) -> RealArray:
         return noise_density(mean)

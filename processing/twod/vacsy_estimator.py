@@ -5,6 +5,7 @@ from math import pi
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from spinstop.processing.linalg.exponentials import rate_penalty, without_lines
 from spinstop.processing.linalg.reconstruction import frequencies
@@ -83,11 +84,12 @@ class VacsyAnalysis(PassAnalysis[_Details]):
             poles = poles[np.argsort(np.angle(poles))]
         amplitudes = slice_amplitudes(search.average, self._slicer, poles)
         tried = {line: self._site(search, amplitudes, poles, line) for line in range(len(poles))}
-        certain = {line: site for line, site in tried.items() if site}
+        artefacts = np.array([bool(site and self._is_artefact(site)) for site in tried.values()], bool)
+        certain = {line: site for line, site in tried.items() if site and not artefacts[line]}
         sites = {line: site for line, site in certain.items() if self._wanted(site.isotropic_hz)}
         outside = [site for line, site in certain.items() if line not in sites]
         findings = Findings(
-            VacsyResults(sites=tuple(sites.values()), snr=self._snr(search, middle, poles)),
+            VacsyResults(sites=tuple(sites.values()), snr=self._snr(search, middle, poles, artefacts)),
             [
                 self._detection(s.isotropic_hz, s.width_hz, s.amplitude, s.amplitude_se)
                 for s in sites.values()
@@ -141,6 +143,14 @@ class VacsyAnalysis(PassAnalysis[_Details]):
             asymmetry=tensor.asymmetry,
         )
 
+    def _is_artefact(self, site: Site) -> bool:
+        """Whether this is the receiver's offset or ringing. Both are the same at every angle."""
+        point_hz = self._bands.axis.resolution_hz
+        if abs(site.anisotropy_hz) > max(site.width_hz, point_hz, 3 * site.anisotropy_hz_se):
+            return False
+        is_offset = max(abs(site.isotropic_hz), site.width_hz) < point_hz / 4
+        return is_offset or site.width_hz > 2 * self._ringing_rate * self._hz_per_radian
+
     def _undersampled(self, site: Site) -> bool:
         """Whether neighbouring FIDs differ by half a turn before the line has decayed."""
         lasts_s = 1 / max(pi * site.width_hz, 1 / (self._grid.points * self._acquisition.dwell_s))
@@ -153,9 +163,11 @@ class VacsyAnalysis(PassAnalysis[_Details]):
             return Quantity(f"the anisotropy at {place}", site.anisotropy_hz_se / abs(site.anisotropy_hz))
         return Quantity(f"the amplitude at {place}", site.amplitude_se / site.amplitude)
 
-    def _snr(self, search: SearchResult, middle: ComplexArray, poles: ComplexArray) -> float:
+    def _snr(
+        self, search: SearchResult, middle: ComplexArray, poles: ComplexArray, artefacts: NDArray[np.bool_]
+    ) -> float:
         """The signal-to-noise ratio at the magic angle, in the windows and without the lines outside them."""
-        if (unwanted := self._unwanted(poles)).any():
+        if (unwanted := self._unwanted(poles) | artefacts).any():
             middle = without_lines(middle, poles, unwanted)
         spectrum = np.abs(self._axis.transform(middle)) * self._searched(self._axis.omega)
         tallest = int(spectrum.argmax())

@@ -11,20 +11,24 @@ which keeps out receiver offsets, ringing and steady interference. Nothing is co
 significantly from the template, so a steady run is averaged exactly as it came.
 """
 
-from math import degrees, log, pi
-from typing import NamedTuple
+from math import degrees, exp, log, pi
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import fft, ndimage
-from scipy.special import chdtri
+from scipy.special import chdtri, gammainccinv
 
 from spinstop.processing.rule.acquisition import BaseAcquisition
 from spinstop.processing.rule.findings import FailedCheck
+from spinstop.processing.rule.wording import percent
 from spinstop.processing.types import ComplexArray, RealArray
 
 # Noise is taken for signal, in the template or in a pass, with a chance of about exp(−9) = 1e-4.
 _MARGIN = 9.0
 _FALSE_SHIFT_RATE = 1e-4
+# The patches of the spectrum in which signal is sought, in cells: [signals, rows, points].
+_PATCHES = ((1, 1, 1), (2, 1, 3), (2, 3, 3), (2, 5, 7))
 # The template is made anew when the passes have grown by this factor.
 _RENEWAL = 1.3
 # Passes that are too weak to align one by one are tested together, in groups of these sizes.
@@ -34,6 +38,8 @@ _GROUP_SIZES = (2, 4, 8, 16, 32)
 _JUMP_MARGIN = 4.0
 # A drifting field turns the phase slowly. Steps this large, in this share of the passes, have another cause.
 _PHASE_JUMP, _JUMPING_SHARE = pi / 4, 0.2
+
+PHASE_ADVICE = "Check that the receiver follows the phase cycle, and that it shares the transmitter's clock."
 
 
 class Shift(NamedTuple):
@@ -62,7 +68,7 @@ class PassAligner:
         self._t1 = np.outer([1, -1] if self._has_t1 else [1], increments)
         """The signed evolution time of each row of `_signals`."""
         self._sum = np.zeros(acquisition.shape, complex)
-        self._count = self._template_count = self._waiting = self._phase_jumps = 0
+        self._count = self._template_count = self._waiting = self._phase_jumps = self._tracked = 0
         self._template: ComplexArray | None = None
         self._products: ComplexArray | complex = 0j
         self._shift, self._is_tracking = Shift(), False
@@ -79,15 +85,21 @@ class PassAligner:
         """The phase correction of the latest pass."""
         return degrees(self._shift.phase)
 
-    def failed(self) -> list[FailedCheck]:
-        """A check that fails if the phase jumps between passes, although that is corrected."""
-        if self._phase_jumps < max(2, _JUMPING_SHARE * self._count):
+    def failed(self, tolerance: float | None = None) -> list[FailedCheck]:
+        """A check that fails if the phase jumps between passes.
+
+        Passes that were too weak to turn back then lower all amplitudes. The goal is withheld while their
+        share is over `tolerance`.
+        """
+        if self._phase_jumps < max(2, _JUMPING_SHARE * self._tracked):
             return []
-        advice = (
-            "Each pass was turned back before it was averaged. Check that the receiver follows the phase "
-            "cycle, and that it shares the transmitter's clock."
-        )
-        return [FailedCheck("phase_unstable", "the phase jumps from pass to pass", advice)]
+        lost = (self._count - 1 - self._tracked) / self._count
+        done = "Each pass was turned back before it was averaged."
+        if lost:
+            done = f"Most were turned back, but {percent(lost)} were too weak, and may lower all amplitudes."
+        advice = f"{done} {PHASE_ADVICE}"
+        withholds = tolerance is not None and lost > tolerance
+        return [FailedCheck("phase_unstable", "the phase jumps from pass to pass", advice, withholds)]
 
     def align(self, scan: ComplexArray) -> ComplexArray:
         """The pass as it should enter the average."""
@@ -98,7 +110,7 @@ class PassAligner:
             step, gain = found
             t1, t2, phase = (np.add(self._shift, step) + pi) % (2 * pi) - pi
             self._shift = Shift(float(t1), float(t2), float(phase))
-            self._phase_jumps += abs(step.phase) > _PHASE_JUMP
+            self._phase_jumps += abs(step.phase) > _PHASE_JUMP and gain < 1
             aligned = self._without(self._shift, scan) * gain
         self._sum += aligned
         self._count += 1
@@ -125,6 +137,7 @@ class PassAligner:
         if passes > 1:
             return (step, 1.0) if is_significant else None
         self._is_tracking |= is_significant
+        self._tracked += 1
         return (step, 1 - parameters / (4 * power)) if self._is_tracking else None
 
     def _peak(self, product: ComplexArray, expected: float) -> tuple[Shift, float] | None:
@@ -166,12 +179,9 @@ class PassAligner:
         noise = np.median(late_power.reshape(-1, half), axis=0) / log(2)
         smooth = ndimage.uniform_filter1d(np.minimum(noise, 3 * np.median(noise)), 15, mode="wrap")
         noise = np.maximum(np.maximum(noise, smooth), 1e-12 * early_power.max() + 1e-300)
-        excess = (early_power - 2 * late_power) / noise
-        excess[:, 0] = 0
-        core = excess > log(excess.size) + _MARGIN
-        if not core.any():
+        kept = _mirrored(_decaying_cells(_mirrored(early_power / noise), _mirrored(late_power / noise)))
+        if not kept.any():
             return None
-        kept = ndimage.maximum_filter(core, (1, 3, 5), mode="wrap") & (excess > 1)
         scale = np.sqrt(self._count * np.sum(kept * early_power * noise))
         template = fft.ifft2(kept * early, norm="ortho") / scale
         # Cutting the spectrum moves the maximum a little. The average itself must need no correction.
@@ -211,6 +221,27 @@ def newton_step(series: ComplexArray, times: RealArray, omega: float) -> float:
         return omega
     reach = pi / np.ptp(times)
     return float(omega + np.clip((first * value.conjugate()).imag / curvature, -reach, reach))
+
+
+def _mirrored(spectra: NDArray[Any]) -> NDArray[Any]:
+    """Spectra [signals, rows, points] with F1 reversed in the second signal, whose peaks lie at −F1."""
+    return np.concatenate([spectra[:1], spectra[1:, -np.arange(spectra.shape[1])]])
+
+
+def _decaying_cells(early: RealArray, late: RealArray) -> NDArray[np.bool_]:
+    """Where the spectra [signals, rows, points] of the FIDs' two halves show a signal that decays.
+
+    Both are powers over the noise's. Narrow peaks show in single cells, and broad ones in the mean of a
+    patch.
+    """
+    early, kept = early * (np.arange(early.shape[1]) > 0)[:, None], np.zeros(early.shape, bool)
+    for patch in _PATCHES:
+        size = np.minimum(patch, early.shape)
+        first, second = (ndimage.uniform_filter(power, size, mode="wrap") for power in (early, late))
+        needed = gammainccinv(size.prod(), exp(-_MARGIN) / early.size) / size.prod()
+        core = first > np.maximum(needed, 2 * second + needed / 2)
+        kept |= ndimage.maximum_filter(core, np.maximum(size, (2, 3, 3)), mode="wrap")
+    return kept & (early > 1.5)
 
 
 def _uphill(heights: RealArray) -> tuple[int, int]:

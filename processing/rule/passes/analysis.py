@@ -18,8 +18,8 @@ from spinstop.processing.rule.bands import Bands, within
 from spinstop.processing.rule.evidence import ErrorBudget
 from spinstop.processing.rule.findings import Detection, FailedCheck, Findings
 from spinstop.processing.rule.options import Band, LineWidthOption
-from spinstop.processing.rule.passes.alignment import PassAligner
-from spinstop.processing.rule.passes.average import pass_average
+from spinstop.processing.rule.passes.alignment import PHASE_ADVICE, PassAligner
+from spinstop.processing.rule.passes.average import PassAverage, pass_average
 from spinstop.processing.rule.passes.search import FilterSearch, RowFilter, SearchResult, count_filters
 from spinstop.processing.rule.subaverages import SubAverages
 from spinstop.processing.types import ComplexArray, RealArray, SettingError, View
@@ -71,7 +71,7 @@ class PassAnalysis(ABC, Generic[_Details]):
 
     def analyse(self, passes: SubAverages, budget: ErrorBudget) -> Findings:
         """Searches the average, lets the kind interpret it, and adds the detection limit."""
-        average = pass_average(passes, self._noise_density, budget.noise_factor)
+        average = self._cleaned(pass_average(passes, self._noise_density, budget.noise_factor))
         filters = FilterSearch(average, self._row_filters)
         search = SearchResult(
             average,
@@ -91,7 +91,8 @@ class PassAnalysis(ABC, Generic[_Details]):
             "hidden_width_hz": width_hz,
         }
         covers = (
-            f"That holds for a {findings.noun} {width_hz:.3g} Hz wide that drifts by less than its width."
+            f"That holds for a {findings.noun} {width_hz:.3g} Hz wide, whose phase is steady and which "
+            "drifts by less than its width."
         )
         return replace(
             findings,
@@ -123,6 +124,10 @@ class PassAnalysis(ABC, Generic[_Details]):
     def _noise_density(self, mean: ComplexArray) -> RealArray:
         """The noise's variance at each frequency of an FFT of the FIDs, as a single pass shows it."""
 
+    def _cleaned(self, average: PassAverage) -> PassAverage:
+        """The average without what the kind knows to be no signal."""
+        return average
+
     def _t1_times_s(self) -> tuple[float, float]:
         """The step and the start of the time in which a line decays from row to row, if it does."""
         return 0.0, 0.0
@@ -131,10 +136,10 @@ class PassAnalysis(ABC, Generic[_Details]):
         largest = abs(amplitude) - ndtri(self._options.false_stop_rate) * error
         return Detection(frequency_hz, width_hz, largest_amplitude=float(largest))
 
-    def _is_ringing(self, width_hz: float) -> bool:
-        """Whether a signal this broad may be ringing. It is not if the user expects such a line."""
-        expected_hz = self._options.line_width_hz or 0.0
-        return width_hz > max(2 * RINGING_RATE * self._hz_per_radian, 2 * expected_hz)
+    @property
+    def _ringing_rate(self) -> float:
+        """The decay rate from which a signal may be ringing. A line that the user expects is not."""
+        return max(RINGING_RATE, (self._options.line_width_hz or 0.0) / self._hz_per_radian)
 
     def _wanted(self, frequency_hz: float) -> bool:
         return bool(self._bands.wanted(frequency_hz))
@@ -172,10 +177,7 @@ class PassAnalysis(ABC, Generic[_Details]):
         if omega is None:
             return []
         cause = f"a signal at {self._bands.position(omega * self._hz_per_radian)} cancels from pass to pass"
-        advice = (
-            "It is too weak to align in one pass. Check that the receiver follows the phase cycle, and that "
-            "it shares the transmitter's clock. If it is interference, exclude its band."
-        )
+        advice = f"It is too weak to align. {PHASE_ADVICE} If it is interference, exclude its band."
         return [FailedCheck("signal_cancels", cause, advice, withholds_goal=True)]
 
 
@@ -189,6 +191,8 @@ class PassEstimator:
 
     analysis: ClassVar[type[Any]]
     """The kind's `PassAnalysis`, which is built as `analysis(acquisition, options, bands)`."""
+    measures_amplitudes: ClassVar[bool] = True
+    """The goal `precision` may rest on the absolute size of the signal."""
 
     def __init__(self, acquisition: BaseAcquisition, t1_start: float | None = None) -> None:
         self._acquisition = acquisition
@@ -199,6 +203,7 @@ class PassEstimator:
     def configure(self, options: LineWidthOption, bands: Bands) -> None:
         self._analysis: PassAnalysis[Any] = self.analysis(self._acquisition, options, bands)
         self._align = options.align
+        self._amplitude_precision = options.target_of("precision") if self.measures_amplitudes else None
 
     def add(self, scans: ComplexArray) -> None:
         for scan in scans:
@@ -207,7 +212,7 @@ class PassEstimator:
     def estimate(self, budget: ErrorBudget) -> Findings:
         findings, self._shown = self._analysis.analyse(self._passes, budget), self._analysis
         drift = {"drift_hz": self._aligner.drift_hz, "drift_deg": self._aligner.drift_deg}
-        checks = [*findings.checks, *self._aligner.failed()]
+        checks = [*findings.checks, *self._aligner.failed(self._amplitude_precision)]
         return replace(findings, results=findings.results.model_copy(update=drift), checks=checks)
 
     def view(self) -> View:
