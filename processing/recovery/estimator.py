@@ -45,9 +45,8 @@ _MOST_POLES = 10
 _NEGLIGIBLE = 1e-4
 # A line that recovers is seen by the time its mean over the delays has this many times the evidence needed.
 _STILL = 20.0
-# An undamped spur has a rate of 1 / points, by `LineShape.rate`. A line that falls to a third has 1.5 times
-# that.
-_LEAST_DECAY = 1.5
+# In a single pass, a further line is listed only if its T1 is known this well.
+_RECOVERS_CLEARLY = 0.3
 # Two values of T1 differ if they lie 4 standard errors and 5 % apart.
 _SURE, _NOTABLE = 4.0, 0.05
 
@@ -121,6 +120,9 @@ class RecoveryAnalysis(PassAnalysis[_Details]):
         lines = [
             each for each in fitted if self._wanted(self._hz(each.shape)) and each.evidence > search.threshold
         ]
+        if not average.has_scatter:
+            # Without scatter, a spur whose phase changes from row to row looks like a weak line.
+            lines[1:] = [each for each in lines[1:] if each.fit.relative_error < _RECOVERS_CLEARLY]
         outside = [each for each in fitted if not self._wanted(self._hz(each.shape))]
         asked = self._asked_for(lines)
         snr, spectrum = self._spectrum(average, shapes)
@@ -189,11 +191,7 @@ class RecoveryAnalysis(PassAnalysis[_Details]):
                 mask = partial(self._in_window, window.band_hz)
                 strongest = search.filters.strongest(mean, mask).power
                 poles = add_poles(signals, poles, partial(next_pole, mask, [strongest]), _MOST_POLES // 2)
-        lines = group_lines(signals, poles, self._part_of_spectrum)
-        if search.average.has_scatter:
-            return lines
-        # Without scatter, a spur whose phase changes from row to row looks like a weak line.
-        return lines[:1] + [line for line in lines[1:] if line.rate * mean.shape[1] > _LEAST_DECAY]
+        return group_lines(signals, poles, self._part_of_spectrum)
 
     def _part_of_spectrum(self, omega: float) -> tuple[bool, ...]:
         """Which windows and excluded bands hold this frequency."""

@@ -71,7 +71,7 @@ def _foreign_signals(lines: Sequence[LineShape], times: NDArray[np.int_]) -> Com
     """An orthonormal basis [points, ...] for these lines, and for the likely errors of their shapes."""
     exponentials = powers(np.concatenate([line.poles for line in lines]), times)
     errors = [line.fid * times**order for line in lines[:_MOST_OTHERS] for order in (1, 2)]
-    signals = np.vstack([exponentials, errors]).T
+    signals = np.array([*exponentials, *errors]).T
     return orth(signals / (np.linalg.norm(signals, axis=0) + 1e-300), rcond=1e-3)
 
 

@@ -8,8 +8,8 @@ from spinstop.processing.rule.passes.average import PassAverage
 from spinstop.processing.twod.lines import LEAST_POWER_RATIO, decay_rates
 from spinstop.processing.types import ComplexArray, RealArray
 
-# Ringing is over within so many points.
-_RINGING_POINTS = 128
+# Ringing has its energy in the first points, and is over within the second number.
+_FIRST_POINTS, _RINGING_POINTS = 8, 128
 # An artefact differs between the early and the late increments by noise and by under this share of itself.
 _STEADY = 0.2
 
@@ -33,6 +33,9 @@ def receiver_artefacts(average: PassAverage, ringing_rate: float) -> ComplexArra
     ends = fids[:, -2 * (points // 4) :].reshape(4, -1)
     offset = _if_steady(ends.mean(axis=1, keepdims=True), np.full(1, noise / ends.shape[1]))[0]
     starts = fids[:, :_RINGING_POINTS] - offset
+    early, late = np.sum(np.abs(starts[:, :_FIRST_POINTS]) ** 2, axis=1)
+    if late < max(2 * _FIRST_POINTS * noise, _STEADY**2 * early):
+        return np.full(points, offset)
     poles = decaying(lpsvd_fit(starts.mean(axis=0)).poles)
     if not (decay_rates(poles) > ringing_rate).any():
         return np.full(points, offset)

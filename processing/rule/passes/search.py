@@ -21,8 +21,8 @@ FrequencyMask = Callable[[RealArray, float], NDArray[np.bool_]]
 
 # Noise alone shows an incoherent line in this share of analyses.
 _FALSE_INCOHERENCE_RATE = 1e-5
-# Coloured noise raises all filters at one frequency alike. A signal raises one of them this factor more.
-_DIRECTED = 2.0
+# The first half of the FIDs must hold this many times the power of the second. Stationary noise rarely does.
+_DECAYED = 4.0
 
 
 @dataclass(frozen=True)
@@ -132,7 +132,7 @@ class FilterSearch:
 
     def __init__(self, average: PassAverage, row_filters: list[RowFilter]) -> None:
         self._noise: list[list[_Noise]] = []
-        self._groups = average.freedom * average.has_scatter
+        self._average = average
         for filters in filter_sets(average.mean.shape[-1]):
             scatter: list[RealArray] = [np.zeros(1, np.float32)] * len(row_filters)
             for deviation in average.deviations:
@@ -166,23 +166,33 @@ class FilterSearch:
         """The frequency ω of a decaying signal that adds up within each pass, but not from pass to pass.
 
         Such a signal raises one filter's own scatter far over that of the others in its set. A steady tone
-        does so too, but most of all in the set that decays most slowly.
+        does so too, but it is as strong in the second half of the FIDs as in the first.
         """
-        best, found, tests = 0.0, None, 0
-        for order, row in enumerate(self._noise if self._groups else []):
-            for noise in row:
-                counted = mask(noise.filters.omega, noise.filters.rate)
-                usual = np.minimum(noise.pooled, 2 * np.median(noise.pooled))
-                ratios = (noise.variance / np.maximum(usual, 1e-24)).max(axis=1) * counted
-                few = self._groups * noise.row_filter.halves
-                tests += noise.variance[counted].size
-                cell = int(ratios.argmax())
-                if ratios[cell] > best:
-                    is_directed = noise.variance[cell].max() > _DIRECTED * noise.pooled[cell, 0]
-                    best, found = ratios[cell], noise.filters.omega[cell] if order and is_directed else None
-        if found is None or special.gammaincc(few, few * best) * tests > _FALSE_INCOHERENCE_RATE:
+        if not self._average.has_scatter:
             return None
-        return float(found)
+        candidates, tests = [], 0
+        for noise in (noise for row in self._noise for noise in row):
+            counted = mask(noise.filters.omega, noise.filters.rate)
+            usual = np.maximum(np.minimum(noise.pooled, 2 * np.median(noise.pooled)), 1e-24)
+            ratios = noise.variance / usual * counted[:, None]
+            tests += noise.variance[counted].size
+            cell, output = divmod(int(ratios.argmax()), ratios.shape[1])
+            candidates.append((float(ratios.max()), noise, cell, output))
+        ratio, noise, cell, output = max(candidates, key=lambda each: each[0])
+        few = self._average.freedom * noise.row_filter.halves
+        if special.gammaincc(few, few * ratio) * tests > _FALSE_INCOHERENCE_RATE:
+            return None
+        deviations = self._average.deviations
+        half = deviations.shape[-1] // 2
+        weights = np.conj(noise.filters.pole(cell)) ** np.arange(half)
+        early, late = (
+            np.sum(
+                np.abs(noise.row_filter.respond(part @ weights)[..., noise.row_filter.searched][..., output])
+                ** 2
+            )
+            for part in (deviations[..., :half], deviations[..., -half:])
+        )
+        return float(noise.filters.omega[cell]) if early > _DECAYED * late else None
 
     def _best_of_each(self, data: ComplexArray, mask: FrequencyMask | None) -> Iterator[BestFilter]:
         for row in self._noise:

@@ -5,6 +5,7 @@ import pytest
 from pydantic import ValidationError
 from scipy.optimize import curve_fit
 
+from spinstop.drivers.formats import read_recording
 from spinstop.processing import Options, SettingError, StopRule
 from support.hankel import noise
 from support.recoveries import DELAYS_S, SHAPES, T1_S, facts, line, run
@@ -164,3 +165,11 @@ def test_a_table_of_noise_gives_no_t1_and_takes_no_window():
 def test_impossible_delays_are_named(change, message):
     with pytest.raises(ValidationError, match=message):
         type(FACTS)(**dict(FACTS) | change)
+
+
+def test_the_real_bruker_set_gives_its_known_t1(data):
+    """Its line has two tops, and changes its shape and its phase from delay to delay."""
+    recording = read_recording(data / "bruker-inversion-recovery")
+    verdict = analyse(np.array(recording.transients), recording.acquisition, precision=0.03)
+    assert verdict.t1_s == pytest.approx(2.2, abs=0.1)
+    assert (verdict.goal_met, verdict.failed_checks, len(verdict.recoveries)) == (True, (), 1)

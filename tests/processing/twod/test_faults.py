@@ -1,0 +1,94 @@
+"""Two-dimensional runs with a solvent, a faulty receiver or a drifting magnet."""
+
+import numpy as np
+import pytest
+
+from spinstop.processing import Options, StopRule
+from support.hankel import noise
+from support.planes import TENSORS_HZ, analysed, ordered, passes, plane, powder, spinning, states, table
+from support.runs import in_blocks, replay
+
+STATES, SPINNING = states(), spinning(21, 64)
+PEAKS = [(-200, -200, 20, 20, 1.0), (150, 150, 24, 16, 0.8), (150, -200, 24, 20, 0.3)]
+TIME = np.arange(64)
+SIGNALS = {
+    "hypercomplex": (STATES, plane(STATES, PEAKS)),
+    "vacsy": (SPINNING, powder(SPINNING, TENSORS_HZ[::2], 150)),
+}
+KINDS = pytest.mark.parametrize(("facts", "signal"), SIGNALS.values(), ids=SIGNALS)
+
+
+def assert_right_sizes(verdict, truth=None):
+    found = [(p.volume, p.volume_se) for p in verdict.peaks] + [
+        (s.amplitude, s.amplitude_se) for s in verdict.sites
+    ]
+    sizes, errors = np.transpose(found)
+    truth = truth or ([1.0, 0.8, 0.3] if verdict.peaks else [1.0, 1.0])
+    assert len(found) == len(truth)
+    assert (np.abs(sizes - truth) < 3.5 * errors).all(), found
+    assert errors.max() < 0.08
+
+
+@pytest.mark.parametrize("form", [None, "fourier"])
+@pytest.mark.parametrize("bands", [{"exclude_hz": [(-300, -100)]}, {"windows_hz": [(100, 200)]}])
+def test_a_solvent_that_does_not_count_does_not_meet_the_goal_snr(bands, form):
+    weak, solvent = plane(STATES, [(150, 150, 20, 20, 0.05)]), plane(STATES, [(-200, -200, 20, 20, 5)])
+    alone, beside = (
+        replay(passes(each, 0.2, 16), STATES, target_snr=50, form=form, **bands)
+        for each in (weak, weak + solvent)
+    )
+    assert not beside.goal_met
+    assert beside.snr == pytest.approx(alone.snr, rel=0.6 if form else 0.1)
+
+
+def test_absence_takes_the_noise_of_its_window_alone():
+    hum = 3 * noise((16, 32, 2, 1), 5) * np.exp(2j * np.pi * 0.3 * TIME)
+    data = noise((16, *STATES.shape)) + hum
+    assert not replay(data, STATES, absent_amplitude=0.4).goal_met
+    assert replay(data, STATES, absent_amplitude=0.4, windows_hz=[(-250, -150)]).finding == "absent"
+
+
+@pytest.mark.parametrize("block_size", [1, 8])
+def test_a_pass_with_an_empty_half_is_left_out_at_any_block_size(block_size):
+    data = passes(plane(STATES, PEAKS), 0.3, 8)
+    data[5, :, 1] = 0
+    rule = StopRule(STATES, Options(block_size=block_size))
+    verdict = rule.analyse(in_blocks(data, block_size))
+    assert (verdict.rejected, verdict.failed_checks) == (1, ("scan_incomplete",))
+    np.testing.assert_allclose(rule.view()["fid"], np.delete(data, 5, axis=0).mean(axis=0), atol=0.02)
+
+
+@pytest.mark.parametrize("t1_share", [1.0, 0.25], ids=["one nucleus", "two nuclei"])
+def test_drift_is_followed_along_both_axes(t1_share):
+    drifted = [[(f1 + t1_share * 8 * n, f2 + 8 * n, *rest) for f1, f2, *rest in PEAKS] for n in range(16)]
+    data = np.array([plane(STATES, peaks) for peaks in drifted]) + 0.5 * noise((16, *STATES.shape))
+    verdict, _ = analysed(STATES, data)
+    assert_right_sizes(verdict)
+    np.testing.assert_allclose(table(verdict.peaks)[:, :4], ordered(PEAKS)[:, :4], atol=5)
+    assert (verdict.drift_hz, verdict.warnings) == (pytest.approx(120, abs=5), ())
+    assert analysed(STATES, data, align=False)[0].drift_hz == 0
+
+
+@KINDS
+@pytest.mark.parametrize(
+    "turns", [np.arange(16) / 4, np.random.default_rng(0).random(16)], ids=["cycle", "random"]
+)
+def test_a_phase_that_jumps_between_passes_is_corrected_and_named(facts, signal, turns):
+    data = np.multiply.outer(np.exp(2j * np.pi * turns), signal) + 0.3 * noise((16, *facts.shape))
+    verdict, _ = analysed(facts, data)
+    assert_right_sizes(verdict)
+    assert verdict.failed_checks == ("phase_unstable",)
+
+
+def test_a_cycle_that_cancels_a_weak_signal_gives_no_absence():
+    data = np.multiply.outer(1j ** np.arange(8), plane(STATES, PEAKS[:1])) + 1.6 * noise((8, *STATES.shape))
+    verdict, _ = analysed(STATES, data, absent_amplitude=1.0)
+    assert (verdict.goal_met, verdict.failed_checks) == (False, ("signal_cancels",))
+
+
+@KINDS
+@pytest.mark.parametrize("ringing", [0, 3 * np.exp((0.9j - 1 / 3) * TIME), 3j * (-0.7) ** TIME])
+def test_offset_and_ringing_are_no_peaks(facts, signal, ringing):
+    assert_right_sizes(analysed(facts, passes(signal, 0.3, 16) + ringing + 0.5j)[0])
+    blank, _ = analysed(facts, passes(0 * signal, 0.3, 16) + ringing + 0.5j)
+    assert (blank.goal_met, blank.peaks, blank.sites) == (False, (), ())
