@@ -13,7 +13,7 @@ from spinstop.processing import Acquisition
 
 class StreamConfig(LinkConfig):
     samples: BareSamples | None = None
-    """How a source that only talks lays out its numbers."""
+    """For a source of bare samples, which takes no orders: how it lays out its numbers."""
     acquisition: Acquisition | None = None
     """What such a source records."""
 

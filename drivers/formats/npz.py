@@ -127,7 +127,7 @@ def encode(
     count: int,
     chunks: Iterable[ComplexArray],
     references: Mapping[str, tuple[int, Iterable[ComplexArray]]] | None = None,
-    **texts: str,
+    **texts: Any,
 ) -> Iterator[bytes]:
     """Streams a file of `count` transients, which come in chunks [n, *shape] and keep their precision.
 

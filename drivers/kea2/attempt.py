@@ -119,6 +119,7 @@ class SpoolAttempt:
             self._folder.ask_stop()
 
     def _take_over(self, folders: list[RunFolder]) -> None:
+        """Takes the scans that earlier attempts left, for as long as they follow on without a gap."""
         for folder in folders:
             with suppress(FormatError):  # Whatever does not fit this run stays where it is.
                 scans = folder.scans()
@@ -186,6 +187,7 @@ class SpoolAttempt:
             self._end(self._folder.fault())
 
     def _describe(self) -> None:
+        """Reads the acquisition from the parameters that the macro saves with its first scan."""
         if self._due is None and self._folder.claimed:
             self._expect()
         try:
@@ -256,7 +258,7 @@ class SpoolAttempt:
         self._end(why)
 
     def _end(self, failure: str = "") -> None:
-        """The stop file stays behind, in case a console that seemed dead goes on."""
+        """Ends the attempt. The stop file stays behind, in case a console that seemed dead goes on."""
         failure = self._failure or failure
         self.state, self.detail = "failed" if failure else "ended", failure
         for step in (self._spool.withdraw, self._folder.disapprove, self._folder.ask_stop, self._folder.tidy):

@@ -32,7 +32,7 @@ class BridgeConfig(Model):
     patience_s: float = Field(default=20, ge=0)
     """A scan may take three repetition times and this much more."""
     remote: Remote | None = None
-    """Without it, runs are armed."""
+    """The experiments and limits of remote starts. Without it, the operator presses Run in Prospa."""
 
     @field_validator("listen")
     @classmethod

@@ -45,6 +45,7 @@ class Address:
 
 
 def check_secret(address: Address, listen: bool, secret: str | None) -> None:
+    """Raises ValueError if the secret is too short, or is missing where other computers could call."""
     if secret is None and listen and not address.local:
         raise ValueError(f"other computers can reach {address}, so listening there needs a shared secret")
     if secret is not None and len(secret) < MIN_SECRET:

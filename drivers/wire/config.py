@@ -64,6 +64,7 @@ class LinkConfig(Model):
         return Endpoint(Address.parse(self.address), self.listen, self.baud, zmq_pattern)
 
     def scan_limit_s(self, acquisition: Acquisition | None) -> float:
+        """How long the daemon waits for one transient."""
         if self.scan_timeout_s is not None:
             return self.scan_timeout_s
         if acquisition is None or acquisition.repetition_s is None:

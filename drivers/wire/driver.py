@@ -135,7 +135,7 @@ class WireDriver:
         return self._offsets_hz
 
     async def stop(self) -> None:
-        """If the instrument cannot be reached, the stop is still delivered once it can."""
+        """Orders a stop. If the instrument cannot be reached, the order is delivered once it can."""
         link, _ = self._link()
         with link.lock:
             if link.received:
@@ -193,6 +193,7 @@ class WireDriver:
         return self._linked
 
     async def _answer(self, request: Request) -> wire.Status:
+        """Waits for the instrument's answer. Raises SettingError or InstrumentError if it refuses."""
         link, wakeup = self._link()
         asked_at, timeout_s = awake_s(), self._config.timeout_s
         while request.answer is None:

@@ -12,18 +12,20 @@ from typing import Protocol
 from spinstop.drivers.wire.address import Address
 from spinstop.drivers.wire.frames import HEADER_BYTES, MAX_TRANSIENT_BYTES
 
-_CHUNK = 1 << 18
-_SLOW_NETWORK = 1e6  # bytes a second
+_CHUNK = 1 << 18  # The most bytes in one read or write.
+_SLOW_NETWORK = 1e6  # In bytes a second: about that of 10 Mbit Ethernet.
 
 
 class Link(Protocol):
+    """A stream of bytes in each direction."""
+
     bytes_per_s: float
-    """The least that a sound link carries."""
+    """The lowest speed of a working link, which sets how long a large frame may take."""
     lasting: bool
-    """Whether it outlives the other side, so that opening it again would gain nothing."""
+    """Whether the link stays open when the other side goes, as a serial line does."""
 
     def exchange(self, outgoing: memoryview, wait_s: float) -> tuple[int, bytes]:
-        """Gives how much was sent, and what came. Raises EOFError or OSError when the link is gone."""
+        """Gives the count of bytes sent and the bytes received. Raises EOFError or OSError if it is gone."""
 
     def close(self) -> None: ...
 
@@ -148,7 +150,7 @@ class Endpoint:
         return self._listen and self.address.scheme == "tcp"
 
     def bind(self) -> None:
-        """Takes the port, on the side that listens."""
+        """Opens the listening port, if this side listens."""
         address = self.address
         if self.accepts_many and self._server is None:
             family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
@@ -160,7 +162,7 @@ class Endpoint:
             self.address = replace(address, port=self._bound.port)
 
     def open(self) -> Link | None:
-        """Gives None if nobody has called yet. Raises OSError."""
+        """A new link, or None if this side listens and nobody has called yet. Raises OSError."""
         self.bind()
         address = self.address
         if address.scheme == "serial":
@@ -183,5 +185,5 @@ class Endpoint:
 
 
 def cause(error: BaseException) -> str:
-    """An error's own words, without Python's number."""
+    """The text of an error, without the "[Errno 111]" that Python puts before it."""
     return getattr(error, "strerror", None) or str(error) or type(error).__name__

@@ -79,7 +79,7 @@ class Status(_Message):
     acquisition: Acquisition | None = None
     detail: str = ""
     attended: bool = False
-    """A daemon is following this attempt at present."""
+    """Whether a daemon has named this attempt within the last five seconds."""
     reply_to: _Count | None = None
     planned: Acquisition | None = None
 
@@ -88,7 +88,7 @@ class Heartbeat(_Message):
     attempt: _Token | None = None
     stored: _Count = 0
     ended: bool = False
-    """The daemon has had the attempt's last status, and all its transients."""
+    """Whether the daemon has received the attempt's last status and all its transients."""
     carrier_offset_hz: float | None = None
     """The carrier that the daemon wants from the next phase cycle on."""
 
@@ -128,6 +128,7 @@ _MODELS = {int(kind): model for model, kind in _TYPES.items()}
 
 
 def pack(message: Message, number: int) -> Frame:
+    """The message as the frame with this number."""
     if isinstance(message, Transient):
         width = 8 if message.values.dtype == np.complex64 else 16
         values = np.asarray(message.values, dtype=f"<c{width}")
@@ -148,6 +149,7 @@ def unpack(frame: Frame) -> Message | None:
 
 
 def first_fault(error: ValidationError) -> str:
+    """The first of pydantic's complaints, with the field that it concerns."""
     fault = error.errors()[0]
     where = ".".join(map(str, fault["loc"]))
     return f"{where}: {fault['msg']}" if where else fault["msg"]
@@ -162,7 +164,7 @@ def _unpack_transient(payload: bytes) -> Transient:
 
 
 def proof(secret: str, role: Literal["daemon", "instrument"], daemon_nonce: str, nonce: str) -> str:
-    """Shows that `role` knows the secret, for this greeting only."""
+    """An HMAC which shows that `role` knows the secret. The two nonces tie it to one greeting."""
     return hmac.new(secret.encode(), f"{role}:{daemon_nonce}:{nonce}".encode(), hashlib.sha256).hexdigest()
 
 

@@ -8,10 +8,14 @@ from spinstop.drivers.wire.links import Link
 from spinstop.drivers.wire.messages import Message, pack
 
 HEARTBEAT_S = 1.0
+"""The protocol has each side send something at least this often."""
 SILENCE_S = 5.0
+"""After this long without an intact frame, the protocol takes the conversation to be over."""
 
 
 class Peer:
+    """One end of a link: it numbers and queues the frames that go out, and parses those that come in."""
+
     def __init__(self, link: Link) -> None:
         self.link = link
         self.parser = Parser(transient_limit=0)
@@ -27,6 +31,7 @@ class Peer:
         self._heard_at = monotonic()
 
     def forget_input(self) -> None:
+        """Drops any frame that has half arrived."""
         self.parser = Parser(transient_limit=0)
 
     def send(self, message: Message) -> int:
@@ -37,6 +42,7 @@ class Peer:
         return self._number - 1
 
     def pump(self, wait_s: float) -> list[Frame | Oversized]:
+        """Sends what the link takes, waits up to `wait_s` for input, and gives the frames that are whole."""
         sent, received = self.link.exchange(self._outgoing[0] if self._outgoing else memoryview(b""), wait_s)
         if sent:
             rest = self._outgoing.popleft()[sent:]
@@ -45,13 +51,13 @@ class Peer:
         return self.parser.feed(received) if received else []
 
     def flush(self) -> None:
-        """Sends the last words, and leaves time to read them: closing can drop what lies unread."""
+        """Sends what is queued, and gives the other side time to read it before the link is closed."""
         began = monotonic()
         while monotonic() - began < (0.5 if self._outgoing else 0.1):
             self.pump(0.02)
 
     def accept(self, frame: Frame) -> bool:
-        """Counts a frame in. False says that one before it was lost."""
+        """Checks a frame's number against the expected one. False means that a frame was lost."""
         if frame.number != self._expected:
             return False
         self._expected += 1
@@ -68,7 +74,7 @@ class Peer:
 
     @property
     def transfer_s(self) -> float:
-        """How long the frame that is arriving may take."""
+        """The time that the frame which has begun to arrive may need on this link."""
         return self.parser.awaited / self.link.bytes_per_s
 
     @property

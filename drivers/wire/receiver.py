@@ -19,15 +19,17 @@ _MAX_UNREAD_VALUES = 1 << 25
 
 
 class _LostFrame(Exception):
-    """The conversation must begin again."""
+    """A frame was lost or damaged, so the conversation must begin again with a hello."""
 
 
 class _Refused(Exception):
-    """Trying again will not help until somebody mends the cause."""
+    """The instrument's version, secret or conduct is wrong, so trying again at once would not help."""
 
 
 @dataclass(eq=False)
 class Request:
+    """A message that awaits an answer. `number` is that of its frame, once it has been sent."""
+
     message: wire.Configure | wire.Stop
     number: int | None = None
     answer: wire.Status | wire.Error | None = None
@@ -56,6 +58,7 @@ class ReceivedRun:
 
     @property
     def complete(self) -> bool:
+        """Whether the instrument has stopped, and all its transients have come."""
         status = self.status
         return status is not None and status.state not in wire.ACTIVE and self.next >= status.count
 
@@ -74,7 +77,7 @@ class Receiver:
         self.lock = threading.Lock()
         self.hello: wire.Hello | None = None
         self.status: wire.Status | None = None
-        """None while there is no conversation."""
+        """The instrument's latest status, or None while there is no conversation."""
         self.problem = "it has not connected" if endpoint.accepts_many else "it has not answered"
         self.refused = False
         self.heard_at = awake_s()
@@ -129,6 +132,7 @@ class Receiver:
                     return
 
     def _note(self, problem: str, refused: bool = False) -> None:
+        """Records why the conversation has ended."""
         with self.lock:
             self.status, self.problem, self.refused, self.transfer_s = None, problem, refused, 0.0
             if refused and self._trusted and self.received and not self.received.complete:
@@ -221,6 +225,7 @@ class Receiver:
         self._trusted = True
 
     def _learn(self, message: wire.Status | wire.Error) -> None:
+        """Passes a status or an error to the request that it answers, and to the run."""
         run = self.received
         for request in self.requests:
             if message.reply_to is not None and request.number == message.reply_to:
@@ -258,6 +263,7 @@ class Receiver:
             run.next += 1
 
     def _speak(self, peer: Peer) -> None:
+        """Sends whatever is due: requests, the start, and a heartbeat."""
         if self.status is None:
             return
         for request in self.requests:

@@ -30,7 +30,7 @@ class Attempt(Protocol):
 
     state: wire.State
     count: int
-    """One more than the index of the latest transient."""
+    """The index that the next transient will have."""
     acquisition: Acquisition | None
     detail: str
 
@@ -122,6 +122,7 @@ class InstrumentServer:
         )
 
     def start(self, start: wire.Start) -> None:
+        """Starts the console, unless the message names the present attempt."""
         if start.attempt != self.attempt_id:
             if self.active:
                 raise InstrumentError("it is busy with another run")
@@ -131,7 +132,7 @@ class InstrumentServer:
         self.wanted_at = monotonic()
 
     def stop(self, failure: str = "") -> None:
-        """With a cause, the run counts as failed once the console has stopped."""
+        """Stops the console. If `failure` is given, the run counts as failed for that cause."""
         with self.lock:
             if self.attempt is not None and self.attempt.state in wire.STOPPABLE:
                 self._cut_short = failure
@@ -262,6 +263,7 @@ class _Session:
             self._peer.send(wire.Error(code="instrument", message=str(error), reply_to=frame.number))
 
     def speak(self) -> None:
+        """Sends whatever is due: a changed status, the next transient, and a heartbeat."""
         server, peer = self._server, self._peer
         if not self._trusted:
             return

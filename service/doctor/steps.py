@@ -4,7 +4,7 @@ import asyncio
 import secrets
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import ceil, copysign
 from time import monotonic
 
@@ -29,6 +29,7 @@ _LINK_ADVICE = (
     "Start the bridge or the sender, and compare its address, port or baud rate with the configuration. "
     "Check the cable and the firewall. A daemon may be holding the port."
 )
+_RETUNE_ADVICE = "Check that the script's `retune` sets transmitter and receiver to the given MHz."
 _SIGN_ADVICE = "Set the carrier 500 Hz below a strong line, and try again with --line-hz 500."
 
 
@@ -70,9 +71,11 @@ class Doctor:
             elif line_hz is not None:
                 self.report(judge_sign(analysis.line_hz, line_hz, "the line is at"))
             elif "b1Freq" in settable:
-                self.report(await self._retune(experiment, acquisition, analysis.line_hz))
-            else:
+                self.report(await self._move_b1_freq(experiment, acquisition, analysis.line_hz))
+            elif not acquisition.retune_range_hz:
                 self.report(StepResult("sign", "skipped", "the line's true place is not known", _SIGN_ADVICE))
+            if analysis.line_hz is not None and acquisition.retune_range_hz:
+                self.report(await self._try_retuning(experiment, acquisition, analysis.line_hz))
             self.report(analysis.noise())
             for result in scan_quality(scans, acquisition, analysis, pace_s):
                 self.report(result)
@@ -106,7 +109,7 @@ class Doctor:
         return status.parameters
 
     async def _acquire(
-        self, experiment: Experiment, asked: int | None
+        self, experiment: Experiment, asked: int | None, carrier_offset_hz: float = 0.0
     ) -> tuple[ComplexArray, Acquisition, float]:
         """Gives whole phase cycles of scans, their acquisition, and the time from one to the next."""
         driver = self.driver
@@ -116,7 +119,12 @@ class Doctor:
             try:
                 # The limit ends the run even if the doctor dies, and leaves room for a stop to be tried.
                 most = planned and _scans_wanted(planned, asked) + _scans_wanted(planned, _FEWEST_SCANS)
-                order = Order(run_id=secrets.token_hex(6), experiment=experiment, max_transients=most)
+                order = Order(
+                    run_id=secrets.token_hex(6),
+                    experiment=experiment,
+                    max_transients=most,
+                    carrier_offset_hz=carrier_offset_hz,
+                )
                 acquisition = await self._start(order)
                 wanted, began = _scans_wanted(acquisition, asked), monotonic()
                 while len(scans) < wanted and (batch := await driver.read()):
@@ -165,7 +173,9 @@ class Doctor:
         except InstrumentError as error:
             raise _Failed("stop", error, advice) from None
 
-    async def _retune(self, experiment: Experiment, acquisition: Acquisition, line_hz: float) -> StepResult:
+    async def _move_b1_freq(
+        self, experiment: Experiment, acquisition: Acquisition, line_hz: float
+    ) -> StepResult:
         """Moves the carrier towards the line, which must then move the other way."""
         width_hz = 1 / acquisition.dwell_s
         shift_hz = copysign(min(width_hz / 10, _MOST_RETUNING_HZ), line_hz)
@@ -177,6 +187,24 @@ class Doctor:
             return StepResult("sign", "skipped", "the line was lost when b1Freq moved", _SIGN_ADVICE)
         seen_hz = (moved_hz - line_hz + width_hz / 2) % width_hz - width_hz / 2
         return judge_sign(seen_hz, -shift_hz, f"b1Freq {shift_hz:+.0f} Hz moved the line by")
+
+    async def _try_retuning(
+        self, experiment: Experiment, acquisition: Acquisition, line_hz: float
+    ) -> StepResult:
+        """Has the instrument move its carrier. In the run's frame the line must then stay where it was."""
+        width_hz = 1 / acquisition.dwell_s
+        most_hz = min(acquisition.bandwidth_hz or width_hz, width_hz) / 5
+        shift_hz = copysign(min(most_hz, _MOST_RETUNING_HZ, acquisition.retune_range_hz or 0), line_hz)
+        scans, acquisition, _ = await self._acquire(experiment, _FEWEST_SCANS, shift_hz)
+        if (moved_hz := ScanAnalysis(scans, acquisition).line_hz) is None:
+            return StepResult(
+                "retuning", "failed", "the line was lost when the carrier moved", _RETUNE_ADVICE
+            )
+        seen_hz = (moved_hz - line_hz + width_hz / 2) % width_hz - width_hz / 2 - shift_hz
+        result = judge_sign(seen_hz, -shift_hz, f"a carrier of {shift_hz:+.0f} Hz moved the line by")
+        if result.outcome == "warning":
+            return StepResult("retuning", "failed", result.text, _RETUNE_ADVICE)
+        return replace(result, step="retuning")
 
 
 def scan_quality(

@@ -1,12 +1,12 @@
 """What an export is made from."""
 
 from collections.abc import Iterable, Mapping
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
 from spinstop.processing import Acquisition, Verdict
-from spinstop.processing.types import ComplexArray, View
+from spinstop.processing.types import ComplexArray, RealArray, View
 from spinstop.service.models import Run
 
 
@@ -30,6 +30,13 @@ class ExportSource(Protocol):
 
     def references(self) -> Mapping[str, tuple[int, Iterable[ComplexArray]]]:
         """For the run's `blank_run` and `shape_run`, if any: the count of transients, and their chunks."""
+
+
+@runtime_checkable
+class StoredCarriers(Protocol):
+    """A source that knows the carrier at which each transient was recorded."""
+
+    def carrier_offsets_hz(self) -> RealArray: ...
 
 
 def acquisition_of(source: ExportSource) -> Acquisition:

@@ -12,12 +12,14 @@ import pytest
 from spinstop.drivers.formats import read_recording
 from spinstop.drivers.kea2.bridge import BridgeConfig, run_bridge
 from spinstop.drivers.kea2.spool import Spool
+from spinstop.drivers.wire.sender import Sender
 from spinstop.processing import Acquisition
 from spinstop.service.doctor.signal_quality import ScanAnalysis
 from spinstop.service.doctor.steps import scan_quality
+from spinstop.simulator.band import SAMPLES
 from support.command import spinstop
 from support.daemon import SPINSTOP, toml, wait_for
-from support.instruments import driver_for, free_port, order, prospa, read
+from support.instruments import background, driver_for, free_port, order, prospa, read
 
 FID = Acquisition(shape=(1024,), dwell_s=1e-4, spectrometer_mhz=2.15, full_scale=1000)
 TIME_S = np.arange(1024) * 1e-4
@@ -78,6 +80,32 @@ def test_a_misplaced_relay_line_fails_the_stop(tmp_path):
     with serving(tmp_path) as address, prospa(tmp_path, "--loop=misplaced", "--pace-s=0.2"):
         _, steps, out = doctor(tmp_path, "--scans=4", address=address)
     assert (steps["stop"], "went on after" in " ".join(out.split())) == ("failed", True)
+
+
+@pytest.mark.parametrize(
+    ("follows", "conjugate", "outcome", "words"),
+    [(1, False, "ok", "by -"), (1, True, "failed", "`conjugate`"), (0, False, "failed", "`retune`")],
+    ids=["sound", "mirrored", "retune does nothing"],
+)
+def test_retuning_is_tried_before_a_run_relies_on_it(tmp_path, follows, conjugate, outcome, words):
+    sample = SAMPLES["doped-water"]
+    source, acquisition = sample.tuned_source(1), sample.acquisition
+    sender = Sender("tcp://127.0.0.1:0", acquisition, retune=lambda mhz: None, retune_range_hz=5000)
+
+    def script(_):
+        for run in sender.runs():
+            for scan in run:
+                run.send(source(scan, follows * run.carrier_offset_hz))
+
+    with background(script), sender:
+        table = {
+            "driver": "stream",
+            "address": sender.address,
+            "conjugate": conjugate,
+            "retune_range_hz": 800,
+        }
+        _, steps, out = doctor(tmp_path, "--scans=4", **table)
+    assert (steps["retuning"], words in out) == (outcome, True)
 
 
 def test_each_early_step_can_fail(tmp_path):

@@ -1,0 +1,51 @@
+"""The carrier follows a drifting line."""
+
+import io
+import json
+import subprocess
+
+import numpy as np
+import pytest
+
+from spinstop.drivers.retuning import in_run_frame
+from spinstop.service.controller.retuning import next_offset_hz
+from spinstop.simulator.band import SAMPLES
+from support.daemon import SPINSTOP, Daemon
+from support.instruments import console
+
+NIGHT = SAMPLES["halbach-night"]
+
+
+@pytest.mark.parametrize(
+    ("offset_hz", "drift_hz", "expected_hz"),
+    [(100, 139, 100), (100, 141, 141), (100, -2000, -400), (2900, 9000, 3000), (3000, 9000, 3000)],
+    ids=["under 2 % of the band", "over", "a quarter of the band at most", "to the range", "at the range"],
+)
+def test_the_steps_of_the_carrier(offset_hz, drift_hz, expected_hz):
+    acquisition = NIGHT.acquisition.model_copy(update={"retune_range_hz": 3000.0})
+    assert next_offset_hz(offset_hz, drift_hz, acquisition) == expected_hz
+
+
+@pytest.mark.process
+def test_carriers_are_stored_survive_a_resume_and_replay_gives_the_same_verdict(tmp_path):
+    with console("--sample=halbach-night", "--pace-s=0.04") as standin:
+        table = {"driver": "stream", "address": standin.address, "retune_range_hz": 10_000}
+        with Daemon(tmp_path, {"console": table}) as daemon:
+            daemon.worker_pid()
+            run_id = daemon.start_run(instrument="console", advice_only=True)
+            decided = daemon.wait(run_id, lambda run: run["drift_hz"] > 60)["transients"]
+            daemon.wait(run_id, lambda run: run["transients"] > decided + 16)
+            daemon.http.post(f"/runs/{run_id}/stop")
+            before = daemon.wait(run_id)["transients"]
+            most = 8 * (before // 8 + 3)
+            assert daemon.http.post(f"/runs/{run_id}/resume", json={"max_transients": most}).is_success
+            run = daemon.wait(run_id)
+            (path := tmp_path / "run.npz").write_bytes(daemon.http.get(f"/runs/{run_id}/export").content)
+    exported = np.load(io.BytesIO(path.read_bytes()))
+    offsets_hz, source = exported["carrier_offsets_hz"], NIGHT.tuned_source(1)
+    assert (len(offsets_hz), offsets_hz[0], offsets_hz[before]) == (most, 0, offsets_hz[before - 1])
+    assert offsets_hz[before] >= 40
+    recorded = [in_run_frame(source(n, hz), hz, NIGHT.acquisition) for n, hz in enumerate(offsets_hz)]
+    assert np.array_equal(exported["transients"], recorded)
+    replayed = json.loads(subprocess.check_output([*SPINSTOP, "replay", path, "--json"]))
+    assert (replayed["lines"], replayed["drift_hz"]) == (run["lines"], run["drift_hz"])
