@@ -118,3 +118,12 @@ class RefusesToResume(Protocol):
     @property
     def resume_refusal(self) -> str | None:
         """Why a run that has transients cannot go on, or None if it can."""
+
+
+@runtime_checkable
+class HasNotes(Protocol):
+    """A driver that may have had to assume something, or to pass something over."""
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Sentences about the present run, which are shown among its warnings."""

@@ -250,6 +250,8 @@ class Receiver:
         run = self.received
         if run is None or run.failure or self.status is None or self.status.attempt != run.start.attempt:
             return
+        if run.rejoined and (run.status is None or transient.index > run.next):
+            return  # It was on its way before this attempt was taken up again, and will be sent once more.
         if run.status is None or run.status.acquisition is None:
             raise _Refused("it sent a transient before a status with the acquisition")
         shape, values = run.status.acquisition.shape, transient.values

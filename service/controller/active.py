@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 from math import inf
 from typing import Any
 
-from spinstop.drivers.driver import Driver, InstrumentError, Rejoinable
+from spinstop.drivers.driver import Driver, HasNotes, InstrumentError, Rejoinable
 from spinstop.drivers.retuning import carrier_offsets_hz
 from spinstop.processing import Acquisition, Verdict
 from spinstop.processing.types import SettingError
@@ -169,7 +169,10 @@ class ActiveRun:
         That is so when it has ended at a limit which the user has since raised.
         """
         record = self.record
+        noting = driver if isinstance(driver, HasNotes) else None
         while not is_full(record.run) and (batch := await driver.read()):
+            if noting and noting.notes:
+                record.note("driver", " ".join(noting.notes))
             await intake.keep(batch, carrier_offsets_hz(driver, len(batch)))
             analysis.stored()
             if intake.streak.failure:

@@ -21,6 +21,8 @@ from spinstop.service.cli.progress import follow
 from support.command import spinstop
 from support.daemon import SPINSTOP, Daemon
 
+pytestmark = pytest.mark.process
+
 PAGE = Path(__file__).parents[2] / "docs" / "clients.md"
 TOKEN = "a-token-for-the-tests"
 

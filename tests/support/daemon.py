@@ -66,10 +66,11 @@ class Daemon:
     def command(self):
         return [*SPINSTOP, "serve", f"--port={self.port}", f"--data={self.data}", f"--config={self.config}"]
 
-    def start(self):
+    def start(self, stderr=None):
+        """Standard error goes to the file that `log` reads, unless another place is given."""
         with (self.folder / "daemon.log").open("ab") as log:
             self.process = subprocess.Popen(
-                self.command, stdout=subprocess.PIPE, stderr=log, env=self.env, text=True
+                self.command, stdout=subprocess.PIPE, stderr=stderr or log, env=self.env, text=True
             )
         with self.process.stdout as output:
             listening = re.search(r":(\d+)$", output.readline())

@@ -7,8 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
+from spinstop.drivers.formats import read_recording
 from spinstop.processing import Acquisition, Options, StopRule
-from support.daemon import Daemon
+from spinstop.service.offline.recordings import replay_recording
+from support.daemon import Daemon, wait_for
 from support.scripted import DWELL_S, transient
 
 SEED = 5
@@ -18,6 +20,11 @@ _SUPPORT = Path(__file__).parent
 
 def scans(count, amplitude=0.0, seed=SEED, points=128):
     return np.array([transient(seed, number, amplitude, points) for number in range(count)])
+
+
+def refusal(answer):
+    """The status of an answer, and for 422 the field that it names."""
+    return (422, answer.json()["detail"][0]["loc"][-1]) if answer.status_code == 422 else answer.status_code
 
 
 def expected_verdicts(amplitude, most=2000, **options):
@@ -72,10 +79,27 @@ class Rig(Daemon):
         with np.load(BytesIO(answer.content)) as export:
             return export["transients"]
 
-    def post(self, run_id, action):
-        answer = self.http.post(f"/runs/{run_id}/{action}")
+    def post(self, run_id, action, **body):
+        answer = self.http.post(f"/runs/{run_id}/{action}", json=body or None)
+        assert answer.status_code == (201 if action == "reanalyse" else 200), answer.text
+        return answer.json()
+
+    def patch(self, run_id, **body):
+        answer = self.http.patch(f"/runs/{run_id}", json=body)
         assert answer.status_code == 200, answer.text
         return answer.json()
+
+    def exported(self, run_id):
+        """The run's export, as `replay` reads it."""
+        file = self.folder / f"{run_id}.npz"
+        file.write_bytes(self.http.get(f"/runs/{run_id}/export").raise_for_status().content)
+        return read_recording(file)
+
+    def check_replay(self, run_id):
+        """Asserts that the replay of the run's export gives all its verdicts, and gives its result."""
+        replay = replay_recording("export", self.exported(run_id), {}, history=True)
+        assert [verdict.model_dump(mode="json") for verdict in replay.history] == self.verdicts(run_id)
+        return replay.result
 
     def stop_all(self):
         for queue in self.get("/queue"):
@@ -87,3 +111,4 @@ class Rig(Daemon):
             if run_id := instrument["run_id"]:
                 self.post(run_id, "stop")
                 self.wait(run_id)
+        wait_for(lambda: not self.get("/health")["active_runs"])  # Those that use no instrument.

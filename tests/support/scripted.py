@@ -17,7 +17,7 @@ LINE_HZ = 120.0
 WEAK = 0.14
 """The amplitude of a line that takes several blocks to find."""
 
-# A run's `parameters` and their defaults. Those that end in `_at` count deliveries from 0.
+# A run's `parameters` and their defaults. Those that end in `_at` or `_from` count deliveries from 0.
 _SCRIPT = {
     "points": 128,
     "amplitude": 0.0,
@@ -25,6 +25,8 @@ _SCRIPT = {
     "under_way": 0,
     "armed": 0,
     "deaf": 0,
+    "nan_from": -1,
+    "dead_from": -1,
     **dict.fromkeys(["nan_at", "infinite_at", "short_at", "end_at", "fail_at", "bug_at", "pause_at"], -1),
 }
 
@@ -92,6 +94,9 @@ class ScriptedDriver:
         script = self._script
         values = transient(self._experiment.seed, self._next, script["amplitude"], int(script["points"]))
         values[3] += np.nan if self._due("nan_at") else np.inf if self._due("infinite_at") else 0
+        for fault, value in (("nan_from", np.nan), ("dead_from", 0)):
+            if 0 <= script[fault] <= self._next and not self._resumed:
+                values[:] = value
         values = values[:-1] if self._due("short_at") else values
         self._next += 1
         return values

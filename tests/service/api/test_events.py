@@ -14,6 +14,8 @@ from spinstop.service.models import Event
 from support.daemon import wait_for
 from support.rigged import scans
 
+pytestmark = pytest.mark.process
+
 
 def test_a_viewer_gets_a_snapshot_then_updates_until_the_end(rig):
     with ExitStack() as stack:

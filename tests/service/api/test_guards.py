@@ -13,6 +13,8 @@ from spinstop.processing.rule.acquisition import MAX_POINTS
 from spinstop.service.api.guards import MAX_BODY_BYTES
 from support.daemon import Daemon, wait_for
 
+pytestmark = pytest.mark.process
+
 TOKEN = "a-token-for-the-tests"
 
 

@@ -15,6 +15,8 @@ from spinstop.service.models import RunRequest
 from spinstop.service.store.store import Store
 from support.rigged import scans
 
+pytestmark = pytest.mark.process
+
 API, OPERATIONS = (
     (Path(__file__).parents[3] / "docs" / f"{name}.md").read_text(encoding="utf-8")
     for name in ("api", "operations")

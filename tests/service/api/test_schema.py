@@ -13,6 +13,8 @@ from hypothesis import strategies as st
 from schemathesis.checks import not_a_server_error
 from schemathesis.specs.openapi.checks import response_schema_conformance, status_code_conformance
 
+pytestmark = pytest.mark.process
+
 RELEASED = json.loads((Path(__file__).parents[2] / "fixtures" / "openapi.json").read_text(encoding="utf-8"))
 ROUTES = [(path, method) for path, methods in RELEASED["paths"].items() for method in methods]
 
@@ -77,11 +79,11 @@ def test_all_that_was_released_is_still_there(schema):
         (lambda paths, models: models["Line"]["properties"].pop("width_hz"), True),
         (lambda paths, models: models["Line"]["properties"]["amplitude"].update(type="string"), True),
         (lambda paths, models: models["Run"]["properties"]["state"]["enum"].pop(), True),
-        (lambda paths, models: models["RunRequest"].update(required=["label"]), True),
-        (lambda paths, models: models["RunRequest"]["properties"]["label"].update(maxLength=9), True),
+        (lambda paths, models: models["StartRequest"].update(required=["label"]), True),
+        (lambda paths, models: models["StartRequest"]["properties"]["label"].update(maxLength=9), True),
         (lambda paths, models: paths["/api/v1/runs"]["get"]["parameters"].pop(), True),
-        (lambda paths, models: models["RunRequest"]["properties"]["label"].update(maxLength=999), False),
-        (lambda paths, models: models["RunRequest"]["properties"].update(new={"maximum": 1}), False),
+        (lambda paths, models: models["StartRequest"]["properties"]["label"].update(maxLength=999), False),
+        (lambda paths, models: models["StartRequest"]["properties"].update(new={"maximum": 1}), False),
         (lambda paths, models: paths.update({"/new": paths["/api/v1/runs"]}), False),
     ],
 )
@@ -99,13 +101,18 @@ def test_generated_requests_get_the_answers_that_the_schema_lists(rig, schema, p
     known = rig.wait(rig.play({"batch": 8}, max_transients=8))["id"]
     logged = len(rig.log())
 
-    @settings(max_examples=25, suppress_health_check=list(HealthCheck), phases=[Phase.generate])
+    # Each upload starts a process.
+    @settings(
+        max_examples=3 if path.endswith("upload") else 15,
+        suppress_health_check=list(HealthCheck),
+        phases=[Phase.generate],
+    )
     @given(st.one_of([operation.as_strategy(generation_mode=mode) for mode in modes]), st.booleans())
     def ask(case, real_run):
         if real_run and "{run_id}" in path:
             case.path_parameters = {"run_id": known}
         answer = case.call(base_url=rig.url, session=session, timeout=60)
-        if answer.status_code == 201:
+        if answer.status_code in (200, 201) and method != "get":
             rig.stop_all()
         checks = [not_a_server_error, status_code_conformance, response_schema_conformance]
         case.validate_response(answer, checks=checks)

@@ -6,6 +6,8 @@ import pytest
 from support.rigged import expected_verdicts, scans
 from support.scripted import LINE_HZ, WEAK
 
+pytestmark = pytest.mark.process
+
 
 @pytest.fixture(scope="module")
 def truth():

@@ -18,6 +18,8 @@ from support.daemon import Daemon, wait_for
 from support.rigged import Rig, expected_verdicts, scans
 from support.scripted import WEAK
 
+pytestmark = pytest.mark.process
+
 
 def is_gone(process):
     with suppress(psutil.NoSuchProcess):

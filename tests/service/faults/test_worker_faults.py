@@ -1,11 +1,17 @@
 """Workers that die, hang or fail. Acquisition goes on, and the verdicts are the same."""
 
+import re
+import sqlite3
+from contextlib import closing
+
 import psutil
 import pytest
 
 from support.daemon import wait_for
 from support.rigged import Rig, expected_verdicts
 from support.scripted import WEAK
+
+pytestmark = pytest.mark.process
 
 
 @pytest.fixture(scope="module")
@@ -80,3 +86,42 @@ def test_a_worker_that_never_finishes_a_block_is_replaced(impatient, truth):
     assert run["reason"] == "goal_met"
     assert impatient.verdicts(run["id"]) == truth
     assert "it took more than 5 s over a block" in impatient.log()
+
+
+def judged_blocks(daemon):
+    metrics = daemon.http.get(f"{daemon.url}/metrics").text
+    return float(re.search(r"^spinstop_block_seconds_count (\S+)", metrics, re.M)[1])
+
+
+def test_a_run_whose_worker_dies_costs_another_run_nothing(rig, truth):
+    other = rig.play({"batch": 8, "pause_at": 40}, instrument="spare")
+    rig.wait(other, lambda run: run["view_block"] == 5)
+    its_worker, before = rig.worker_pid(), judged_blocks(rig)
+    rig.sabotage(1, "exit")
+    run = rig.wait(rig.play({"batch": 8}, max_transients=16))
+    assert (run["analysed"], list(rig.orders.iterdir())) == (16, [])
+    assert (rig.worker_pid(), judged_blocks(rig)) == (its_worker, before + 2)
+
+
+def test_a_run_goes_on_from_its_checkpoint_and_ignores_one_from_another_version(rig):
+    def checkpoint(change="data"):
+        with closing(sqlite3.connect(rig.data / "spinstop.sqlite", timeout=60)) as store, store:
+            store.execute(f"UPDATE checkpoints SET data = {change} WHERE run = ?", [run_id])
+            return store.execute("SELECT transients FROM checkpoints WHERE run = ?", [run_id]).fetchone()
+
+    def blocks_to_go_on():
+        before = judged_blocks(rig)
+        rig.post(run_id, "resume", max_transients=rig.run(run_id)["transients"] + 8)
+        return rig.wait(run_id)["block"], judged_blocks(rig) - before
+
+    run_id = rig.play({"amplitude": WEAK}, repetition_s=0.003, advice_only=True)
+    wait_for(checkpoint, pause=0.2)
+    rig.post(run_id, "stop")
+    rig.wait(run_id)
+    (saved,) = checkpoint()
+    blocks, judged = blocks_to_go_on()
+    assert judged == blocks - saved // 8 < blocks
+    checkpoint("CAST(zeroblob(32) || substr(data, 33) AS BLOB)")
+    blocks, judged = blocks_to_go_on()
+    assert judged == blocks and "it is from another version" in rig.log()
+    rig.check_replay(run_id)

@@ -11,6 +11,8 @@ import pytest
 
 from support.rigged import Rig
 
+pytestmark = pytest.mark.process
+
 FIXTURE = Path(__file__).parents[2] / "fixtures" / "store-v1.sqlite"
 
 

@@ -14,6 +14,8 @@ from support.daemon import SPINSTOP
 from support.rigged import Rig, expected_verdicts
 from support.scripted import WEAK
 
+pytestmark = pytest.mark.process
+
 
 @pytest.fixture(scope="module")
 def keys(tmp_path_factory):
