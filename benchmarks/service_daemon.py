@@ -1,6 +1,9 @@
 """A real `spinstop serve` with a long run, a long history and many viewers."""
 
+import os
 import socket
+import sqlite3
+import subprocess
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -15,12 +18,15 @@ import httpx
 import psutil
 
 from benchmarks.service_loop import Row
+from spinstop.drivers.formats import read_recording
+from spinstop.service.offline.recordings import replay_recording
 from spinstop.service.store.store import Store
-from tests.support.daemon import Daemon
+from tests.support.daemon import SPINSTOP, Daemon
 
 MB = 1e6
 SPAN = 2000
 RUNS = 10_000
+CATCH_UP = 20_000
 WATCH_S = 30
 PLOT_PAUSE_S = 0.4
 
@@ -164,3 +170,68 @@ def viewers(folder: Path) -> Iterator[Row]:
         "the same pace; flat memory",
         rate > 0.99 * alone and late < early + 5,
     )
+
+
+def _going_on_s(daemon: Daemon, run_id: str) -> float:
+    """The CPU time of daemon and worker, from the request to go on until two more blocks are judged."""
+    pids = daemon.process.pid, daemon.worker_pid()
+    before_s = sum(map(_cpu_s, pids))
+    more = {"max_transients": daemon.run(run_id)["transients"] + 16}
+    daemon.http.post(f"/runs/{run_id}/resume", json=more).raise_for_status()
+    _wait_until(daemon, run_id, more["max_transients"])
+    daemon.wait(run_id)
+    return sum(map(_cpu_s, pids)) - before_s
+
+
+def catch_up(folder: Path) -> Iterator[Row]:
+    """With its checkpoint deleted, a run is judged again from its start, as in a release that has none."""
+    with Daemon(folder) as daemon:
+        run_id = daemon.start_run(
+            sample="halbach", advice_only=True, max_transients=CATCH_UP, repetition_s=0, seed=1
+        )
+        _wait_until(daemon, run_id, CATCH_UP)
+        daemon.wait(run_id)
+        with_s = _going_on_s(daemon, run_id)
+        with closing(sqlite3.connect(daemon.data / "spinstop.sqlite", timeout=60)) as store, store:
+            [(size,)] = store.execute("SELECT length(data) FROM checkpoints")
+            store.execute("DELETE FROM checkpoints")
+        without_s = _going_on_s(daemon, run_id)
+        live = daemon.get(f"/runs/{run_id}/verdicts", after=CATCH_UP // 8)
+        file = folder / "run.npz"
+        file.write_bytes(daemon.http.get(f"/runs/{run_id}/export").content)
+    replay = replay_recording("run", read_recording(file), {}, history=True).history[CATCH_UP // 8 :]
+    is_same = [verdict.model_dump(mode="json") for verdict in replay] == live
+    yield (
+        f"Going on after {CATCH_UP:,} transients of a drifting line",
+        f"{with_s:.2f} s of CPU from a checkpoint of {size / MB:.1f} MB, and {without_s:.1f} s with none: "
+        f"{without_s / with_s:.0f} times as fast, with {'the same' if is_same else 'OTHER'} verdicts",
+        "20 times",
+        is_same and without_s >= 20 * with_s,
+    )
+
+
+def _command_s(*command: str) -> float:
+    def children_s() -> float:
+        return sum(os.times()[2:4])
+
+    before_s = children_s()
+    subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+    return children_s() - before_s
+
+
+def commands(folder: Path) -> Iterator[Row]:
+    """Against the `spinstop` in SPINSTOP_BASE if that is set, and otherwise against loading the client."""
+    base = os.environ.get("SPINSTOP_BASE")
+    with Daemon(folder) as daemon:
+        run_id = daemon.wait(daemon.start_run(sample="halbach", max_transients=64, repetition_s=0))["id"]
+        for words in (["runs"], ["stop", run_id], ["watch", run_id]):
+            arguments = [*words, f"--url={daemon.url}"]
+            other = [base, *arguments] if base else [SPINSTOP[0], "-c", "import spinstop.service.cli.result"]
+            pairs = [(_command_s(*SPINSTOP, *arguments), _command_s(*other)) for _ in range(5)]
+            ours_s, other_s = map(median, zip(*pairs, strict=True))
+            yield (
+                f"`spinstop {words[0]}`, from start to exit",
+                f"{ours_s:.2f} s of CPU, {ours_s / other_s:.2f} of {other_s:.2f} s",
+                "a third",
+                ours_s <= other_s / 3,
+            )

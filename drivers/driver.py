@@ -112,6 +112,17 @@ class Rejoinable(Protocol):
 
 
 @runtime_checkable
+class HoldsTransients(Rejoinable, Protocol):
+    """A driver whose instrument knows to which run each held transient belongs, and forgets them at a start.
+
+    The daemon rejoins a run that was cut short before it starts the next. Files in a folder are not of this
+    sort: they stay, and those that came after the run's end may be of another sample.
+    """
+
+    holds_transients: bool
+
+
+@runtime_checkable
 class RefusesToResume(Protocol):
     """A driver whose new transients may not add up with those from before a break."""
 

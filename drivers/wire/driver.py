@@ -22,6 +22,7 @@ class WireDriver:
     """Opens its link when it is first used, and keeps it open between runs."""
 
     what = "The instrument"
+    holds_transients = True
     """How error messages begin."""
 
     def __init__(self, config: LinkConfig) -> None:

@@ -13,7 +13,7 @@ from spinstop.processing.types import SettingError
 from spinstop.service.controller.active import INSTRUMENT_WAIT_S, ActiveRun
 from spinstop.service.controller.held import collect_held
 from spinstop.service.controller.history import History
-from spinstop.service.controller.record import LiveRecord, interrupted, recounted, reopened
+from spinstop.service.controller.record import LiveRecord, interrupted, reopened
 from spinstop.service.controller.settings import check_can_go_on, checked_edit, edited, held_loans, trial_rule
 from spinstop.service.controller.states import TRANSITIONS, ConflictError
 from spinstop.service.models import Run, RunRequest
@@ -61,7 +61,8 @@ class InstrumentControl:
         """Stops an instrument that was left running, and then starts the queued runs. Never returns."""
         async with self.claim:
             if self._was_left_running and not self._history.run_on(self.name):
-                await self._collect_held()
+                with suppress(InstrumentError, StoreError):  # It is tried again before the next run.
+                    await collect_held(self.name, self.driver, self._history)
                 await self._make_sure_stopped()
             if self.queue.paused:
                 await self.queue.save_if_possible()
@@ -94,7 +95,7 @@ class InstrumentControl:
             queue.check_room(len(runs) - (not waits))
             if not waits:
                 self._check_free()
-                await self._collect_held()
+                await collect_held(self.name, self.driver, self._history)
             history.check_open()
             runs = [run.model_copy(update={"state": "queued", "acquisition": acquisition}) for run in runs]
             waiting, runs[0] = (
@@ -120,7 +121,7 @@ class InstrumentControl:
                 await self.driver.plan(run.settings.experiment())
             except SettingError as error:
                 raise ConflictError(f"the instrument no longer takes the run's settings: {error}") from error
-            await self._collect_held()
+            await collect_held(self.name, self.driver, self._history)
             async with self._history.editing:
                 run = await self._history.fetch(run_id)
                 settings = await self._check_resumable(run, given)
@@ -147,7 +148,7 @@ class InstrumentControl:
         try:
             loans = await asyncio.to_thread(held_loans, self._store, run.id)
             acquisition = await self._plan(run.settings, loans)
-            await self._collect_held()
+            await collect_held(self.name, self.driver, self._history)
             run = _starting(run, acquisition)
             self.queue.time_series(run)
             await self.queue.save()
@@ -175,28 +176,6 @@ class InstrumentControl:
         self._history.check_open()
         if busy := self._history.run_on(self.name):
             raise ConflictError(f"the instrument {self.name!r} is busy with run {busy}")
-
-    async def _collect_held(self) -> None:
-        """Stores the transients that the instrument holds for its last run, if that was cut short."""
-        history = self._history
-        if not isinstance(self.driver, Rejoinable):
-            return
-        with suppress(StoreError):
-            last = await asyncio.to_thread(self._store.last_run_on, self.name)
-            if last is None or not (last := history.present(last.id) or last).error:
-                return
-            try:
-                await collect_held(last, self.driver, self._services)
-            except InstrumentError as error:
-                log.info("No more held transients can be collected: %s", error, extra={"run": last.id})
-            async with history.editing:
-                run = await asyncio.to_thread(recounted, await history.fetch(last.id), self._store)
-                if run.transients != last.transients:
-                    log.info(
-                        "Held transients were collected", extra={"run": run.id, "transients": run.transients}
-                    )
-                    await history.save(run)
-                    self._services.announce(run)
 
     async def _make_sure_stopped(self) -> None:
         try:

@@ -1,0 +1,1 @@
+"""A daemon with two instruments and their queues under random faults, and an audit at the end."""
