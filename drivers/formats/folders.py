@@ -26,7 +26,7 @@ _PREFERRED = tuple(
         r".*\.npz",
         r".*\.(tnt|jdf)",
         r".*\.(dx|jdx|jcamp|jcm)",
-        r".*\.npy",
+        r".*\.(npy|fid)",
         r"data\.(csv|tsv|dat|txt)",
         r".*\.(csv|tsv|dat|asc|dps)",
         r".*\.txt",

@@ -31,11 +31,12 @@ _FORMATS = (
     _Format("npy", (b"\x93NUMPY",), (".npy",)),
     _Format("tecmag", (b"TNT1.",), (".tnt",)),
     _Format("jeol", (b"JEOL.NMR", b"RMN.LOEJ"), (".jdf",)),
+    _Format("nmrpipe", (b"\0\0\0\0\xef\xeenO{\x14\x16@", b"\0\0\0\0On\xee\xef@\x16\x14{"), ()),
     _Format("npz", (), (".npz",)),
     _Format("archive", (b"PK\x03\x04", b"PK\x05\x06"), ()),
     _Format("jcamp", (), (".dx", ".jdx", ".jcamp", ".jcm")),
 )
-_KNOWN = "a transient file, Prospa, Spinsolve, Bruker, Varian, Tecmag, JEOL, JCAMP-DX, npy or text columns"
+_KNOWN = "a transient file, Prospa, Spinsolve, Bruker, Varian, Tecmag, JEOL, JCAMP-DX, NMRPipe, npy or text"
 _HEAD_BYTES = 4096
 
 
