@@ -17,14 +17,14 @@ _DRIVERS = {
 
 
 def create_driver(table: Mapping[str, Any]) -> Driver:
-    """Builds a driver from one `[instruments.NAME]` table. Raises ValueError if the table is wrong."""
+    """Builds a driver from `table`, one `[instruments.NAME]` of the configuration. Raises ValueError."""
     settings = dict(table)
     driver = driver_class(settings.pop("driver", None))
     return driver(driver.Config.model_validate(settings))
 
 
 def driver_class(kind: object) -> Any:
-    """The class of the driver of this name. Raises ValueError if there is none."""
+    """The class of the driver whose name is `kind`. Raises ValueError if there is none."""
     if not isinstance(kind, str) or kind not in _DRIVERS:
         raise ValueError(f"driver must be one of {', '.join(_DRIVERS)}, not {kind!r}")
     module, name = _DRIVERS[kind].split(":")

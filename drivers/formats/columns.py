@@ -22,7 +22,6 @@ from spinstop.processing.rule.acquisition import MIN_POINTS
 
 _TITLE_FACTS = ("dwell_s", "spectrometer_mhz", "carrier_ppm", "echo_spacing_s", "first_echo_s")
 _TITLE_FACT = re.compile(r"^\W*(\w+)\s*[:,;=\t]")
-_STEP_COUNTS = ("nrSteps", "tauSteps", "delaySteps")
 _SECONDS = "The time column has no unit and is taken for seconds: --time-unit changes that."
 _MINISPEC = (
     "The times are taken for milliseconds, as in a Bruker minispec's .dps file: --time-unit changes that."
@@ -79,7 +78,7 @@ def _count_of_steps(rows: int, parameters: Parameters) -> str | None:
     """The parameter that counts the rows, where they are neither the points of an FID nor echoes."""
     if rows in (count(parameters, "nrPnts"), count(parameters, "nrEchoes")):
         return None
-    return next((name for name in _STEP_COUNTS if parameters.get(name) == rows), None)
+    return next((name for name in prospa_folder.STEP_COUNTS if parameters.get(name) == rows), None)
 
 
 def _beside_parameters(

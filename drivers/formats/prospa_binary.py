@@ -38,7 +38,7 @@ class ProspaData:
 
 
 def decode_binary(data: bytes | memoryview) -> ProspaData:
-    """Reads types 500 to 504 under either header. Raises FormatError, also for a file not yet whole."""
+    """Decodes a file's `data`, of type 500 to 504. Raises FormatError, also for a file not yet whole."""
     if not MAGIC.startswith(bytes(data[:8])):
         raise FormatError("it is not a Prospa data file: it does not begin with SORPATAD")
     version = bytes(data[8:12])
@@ -67,7 +67,7 @@ def decode_binary(data: bytes | memoryview) -> ProspaData:
 
 
 def read_binary(path: Path) -> ProspaData:
-    """A large file is mapped, so that a fault in its header is found before memory is spent."""
+    """Reads the file at `path`. A large one is mapped, so that a faulty header costs no memory."""
     large = checked_size(path, MAX_LOADED_BYTES) > MAP_ABOVE_BYTES
     try:
         return decode_binary(np.memmap(path, mode="r").data if large else path.read_bytes())
@@ -76,12 +76,12 @@ def read_binary(path: Path) -> ProspaData:
 
 
 def encode_header(code: int, shape: tuple[int, ...]) -> bytes:
-    """The V1.1 header for values of this shape, in C order."""
+    """The V1.1 header for values of the type `code` and this `shape`, in C order."""
     return MAGIC + b"1.1V" + struct.pack("<5i", code, *(*shape[::-1], 1, 1, 1)[:4])
 
 
 def encode_binary(values: NDArray[Any], axis: NDArray[Any] | None = None) -> bytes:
-    """A whole file in single precision: type 500 or 501, or with an axis 503 or 504. No sign is changed."""
+    """A whole file of the `values`, with their sign kept: type 500 or 501, or with an `axis` 503 or 504."""
     if not 1 <= values.ndim <= 4 or (axis is not None and (values.ndim != 1 or axis.shape != values.shape)):
         raise ValueError(
             "Prospa stores one to four dimensions, and an axis only beside a vector of its length"

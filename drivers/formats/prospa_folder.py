@@ -28,7 +28,7 @@ from spinstop.processing.rule.acquisition import MAX_POINTS, MIN_POINTS
 from spinstop.processing.types import ComplexArray
 
 # Each of these counts the steps of an experiment whose rows are not repeats.
-_STEP_COUNTS = ("nrSteps", "tauSteps", "nPhase1")
+STEP_COUNTS = ("nrSteps", "tauSteps", "delaySteps", "nPhase1")
 _AS_FID = {"kind": "fid", "delays_s": None}
 
 
@@ -217,7 +217,7 @@ def _doubt(scans: ComplexArray, kind: str, raw: bool) -> tuple[str, ...]:
 
 def _variation(rows: int, parameters: Parameters) -> Variation | None:
     """A count of steps may be left over from another experiment, so a count of scans that fits prevails."""
-    for name in _STEP_COUNTS:
+    for name in STEP_COUNTS:
         steps = parameters.get(name)
         if isinstance(steps, float) and steps > 1 and (steps == rows or count(parameters, "nrScans") != rows):
             return Variation(f"{name} is {steps:g}")

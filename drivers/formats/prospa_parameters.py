@@ -53,7 +53,10 @@ def read_parameters(path: Path, hints: Hints = NO_HINTS) -> dict[str, float | st
 
 
 def format_parameters(parameters: Parameters) -> bytes:
-    """A parameter file with Windows line ends. A string cannot end its quotes or its line, or interpolate."""
+    """The `parameters` as a file with Windows line ends.
+
+    In strings, any character that Prospa would act on, such as a quote or a dollar sign, is replaced.
+    """
     return "".join(f"{name} = {_word(value)}\r\n" for name, value in parameters.items()).encode("ascii")
 
 

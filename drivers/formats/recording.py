@@ -47,7 +47,7 @@ class Hints(Model):
     t1_dwell_s: float | None = Field(default=None, gt=0)
     mixing_time_s: float | None = Field(default=None, gt=0)
     delays_s: tuple[float, ...] | None = None
-    """The recovery delay of each row. Text with commas between the numbers is taken too."""
+    """The delay of each row."""
     phase_cycle: int | None = Field(default=None, ge=1)
     conjugate: bool = False
     """The file's frequencies have the other sign than its format usually has."""
@@ -63,6 +63,7 @@ class Hints(Model):
     @field_validator("delays_s", mode="before")
     @classmethod
     def _split_delays(cls, value: Any) -> Any:
+        """On a command line the delays are one word, with commas between them."""
         return value.split(",") if isinstance(value, str) else value
 
 

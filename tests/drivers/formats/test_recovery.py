@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from spinstop.drivers.formats import npz
+from spinstop.service.exports import prospa
 from spinstop.service.offline.recordings import analyse_recording
 from support.files import (
     bruker_folder,
@@ -120,3 +121,13 @@ def test_the_measured_inversion_recovery(data):
     (starts,) = recording.transients[..., 2:50].mean(axis=-1)
     assert np.sign((starts / starts[-1]).real)[[0, 3, 5]].tolist() == [-1, -1, 1]
     assert np.abs(starts).argmin() == 4  # The null is at T1 · ln 2, which is 1.5 s.
+
+
+@pytest.mark.parametrize(("scans", "facts"), [([ROWS] * 2, {"delays_s": DELAYS_S}), ([fid().real] * 2, {})])
+def test_t1_series_and_real_samples_come_back_from_a_prospa_export(tmp_path, scans, facts):
+    recording = read(save_scans(tmp_path / "a.npz", scans, **facts))
+    (tmp_path / "a.zip").write_bytes(b"".join(prospa.write(analyse_recording("a", recording, {}))))
+    again = read(tmp_path / "a.zip")
+    np.testing.assert_allclose(again.transients, recording.transients, rtol=1e-6)
+    for name in ("kind", "delays_s", "real_samples"):
+        assert getattr(again.acquisition, name) == getattr(recording.acquisition, name)
