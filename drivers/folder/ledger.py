@@ -40,6 +40,7 @@ class Taken:
     first_row: str
     """The digest of its first transient."""
     scans: int
+    """It is 0 where the file did not say."""
     uncounted: list[str] = field(default_factory=list)
     """The digests of later versions whose count of scans had not grown."""
 
@@ -138,14 +139,14 @@ class Ledger:
 
     def _growth(self, key: str, name: str, recording: Recording, rows: list[str]) -> list[Piece]:
         """The scans that a rewritten file has gained: the difference of the two sums."""
-        taken, scans = self.taken[key], recording.accumulation.scans or 1
-        if scans < taken.scans and self.cumulative:
+        taken, scans = self.taken[key], recording.accumulation.scans or 0
+        if 0 < scans < taken.scans and self.cumulative:
             return []  # An earlier copy has come late, and the later one held its scans.
-        if scans < taken.scans:
+        if 0 < scans < taken.scans:
             raise InstrumentError(
                 f"{name} went from {taken.scans:,} scans to {scans:,}, so its acquisition was started anew"
             )
-        if scans == taken.scans or len(rows) > 1 or key not in self.sums:
+        if not 0 < taken.scans < scans or len(rows) > 1 or key not in self.sums:
             taken.uncounted = list({*taken.uncounted, rows[0]})
             if len(taken.uncounted) >= _MOST_UNCOUNTED:
                 raise InstrumentError(
@@ -162,7 +163,7 @@ class Ledger:
 
     def _remember(self, key: str, name: str, recording: Recording, rows: list[str]) -> None:
         self.digests.update(rows)
-        self.taken[key] = Taken(name, rows[0], recording.accumulation.scans or 1)
+        self.taken[key] = Taken(name, rows[0], recording.accumulation.scans or 0)
         self.sums.pop(key, None)
         if len(rows) == 1:
             self.sums[key] = _sum(recording)

@@ -19,6 +19,7 @@ _DEEPEST = 5
 _UNFINISHED_NAME = re.compile(r"^[.~]|^pdata$|\.(tmp|temp|part|partial)$", re.I)
 # Vendors give these names to the data of one experiment, which they may save in several forms.
 _VENDOR_NAME = re.compile(r"fid|ser|(data|fid|nmr_fid)\.\w+", re.I)
+_TEXT_SUFFIXES = (".csv", ".tsv", ".dat", ".asc", ".dps", ".txt")
 _FINGERPRINT_BYTES = 1 << 16
 # Bruker pads a row with up to 1,020 zero bytes.
 _EMPTY_END = bytes(1024)
@@ -84,13 +85,22 @@ def fingerprint(path: Path) -> str:
     return f"{path.stat().st_size}:{blake2b(head, digest_size=8).hexdigest()}"
 
 
-def may_be_cut_short(path: Path) -> bool:
-    """Whether the file could be unfinished although it can be read. Raises OSError.
+def may_be_cut_short(source: Source) -> bool:
+    """Whether the block could be unfinished although it can be read. Raises OSError.
 
     A table of text does not state its length, and a file that was given its full size first ends in zeros.
+    A whole parameter file ends with a line break, and Bruker's with ##END=.
     """
-    if path.suffix.lower() in (".csv", ".tsv", ".dat", ".asc", ".dps", ".txt"):
+    if source.path.suffix.lower() in _TEXT_SUFFIXES or _end_of(source.path) == _EMPTY_END:
         return True
+    ends = {path.name.lower(): _end_of(path) for path in source.parameters}
+    return not all(
+        b"##END=" in end if name in ("acqus", "acqu2s") else name == "acqu" or end.endswith(b"\n")
+        for name, end in ends.items()
+    )
+
+
+def _end_of(path: Path) -> bytes:
     with path.open("rb") as stream:
         stream.seek(max(path.stat().st_size - len(_EMPTY_END), 0))
-        return stream.read() == _EMPTY_END
+        return stream.read()

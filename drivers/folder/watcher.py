@@ -30,8 +30,8 @@ DOUBTFUL_SETTLE = 10
 _MOST_TRANSIENTS_A_LOOK = 256
 # Copies are made of recent experiments, so only so many of the earlier files are fingerprinted.
 _MOST_FINGERPRINTS = 1000
-# Two files that were written within this time were written together, in an order that the clock cannot show.
-_TOGETHER_NS = 50_000_000
+# These hold the count of scans, where the data file does not.
+_COUNT_FILES = ("acqus", "acqu.par", "acq.par")
 # A file that cannot be opened may be locked by the console, which leaves no trace in its stamp.
 _RETRY_S = 2.0
 
@@ -64,7 +64,6 @@ class Watcher:
         self._folder, self._config, self._kind = folder, config, kind
         self._first_seen: dict[str, tuple[Stamp, float]] = {}
         self._retry_at: dict[str, float] = {}
-        self._write_order: dict[str, int] = {}
 
     def look(self) -> None:
         """Adds the transients of all files that have settled to the journal, or sets `failure`."""
@@ -109,7 +108,7 @@ class Watcher:
             waited = (now - self._first_seen[source.name][1]) / self._config.settle_s
             is_next = is_next and waited >= 1
             with suppress(OSError):
-                if waited >= DOUBTFUL_SETTLE or (is_next and not may_be_cut_short(source.path)):
+                if waited >= DOUBTFUL_SETTLE or (is_next and not may_be_cut_short(source)):
                     ready.append(source)
         return ready
 
@@ -118,9 +117,10 @@ class Watcher:
         self._retry_at.pop(source.name, None)
         try:
             recording = self._read(source)
-            if not self._is_unchanged(source):
+            if stamp_of(source.path, *source.parameters) != source.stamp or self._may_be_half_saved(
+                source, recording
+            ):
                 return
-            self._check_write_order(source)
             if transients := journal.ledger.add(source.key, source.name, recording):
                 journal.unconfirmed += transients
                 self.assumed |= dict.fromkeys(recording.notes)
@@ -149,19 +149,24 @@ class Watcher:
         known = said._replace(scans=config.scans_per_file or said.scans, stored=config.stored or said.stored)
         return replace(recording, accumulation=known)
 
-    def _is_unchanged(self, source: Source) -> bool:
-        return stamp_of(source.path, *source.parameters) == source.stamp
+    def _may_be_half_saved(self, source: Source, recording: Recording) -> bool:
+        """Whether a rewritten sum and its count of scans, in another file, may be of different blocks.
 
-    def _check_write_order(self, source: Source) -> None:
-        """A console rewrites its data and its count of scans in a fixed order.
-
-        While their times show the other order, one of the two files is a block ahead of the other.
+        A console saves a block in less time than it acquires one. So two files of one block stay as they
+        are for longer than the time between them, and a file that is a block ahead of the other does not.
         """
-        (_, data_ns), *parameters = source.stamp
-        lead_ns = max((changed_ns for _, changed_ns in parameters), default=data_ns) - data_ns
-        order = 0 if abs(lead_ns) < _TOGETHER_NS else 1 if lead_ns > 0 else -1
-        taken = self.journal.ledger.taken.get(source.key)
-        if taken is None:
-            self._write_order[source.name] = order
-        elif order * self._write_order.get(source.name, 0) < 0:
-            raise PassedOverError("its data and its parameters are not of the same block yet")
+        (_, data_ns), *stamps = source.stamp
+        counts_ns = [
+            ns
+            for path, (_, ns) in zip(source.parameters, stamps, strict=True)
+            if path.name.lower() in _COUNT_FILES
+        ]
+        if not counts_ns or len(recording.transients) > 1:
+            return False
+        apart_s = abs(max(counts_ns) - data_ns) / 1e9
+        unchanged_s = awake_s() - self._first_seen[source.name][1]
+        if taken := self.journal.ledger.taken.get(source.key):
+            return (recording.accumulation.scans or 1) > taken.scans and unchanged_s < apart_s
+        # An experiment that is acquired anew may still have the count of its last use, which may be days old.
+        longest_s = DOUBTFUL_SETTLE * self._config.settle_s
+        return source.name in self.journal.earlier and unchanged_s < min(apart_s, longest_s)

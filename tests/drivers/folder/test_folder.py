@@ -110,20 +110,24 @@ async def test_a_growing_sum_is_taken_by_differences_also_where_a_version_is_mis
 async def test_a_sum_is_never_paired_with_another_blocks_count(tmp_path, order):
     watched = tmp_path / "watched"
     watched.mkdir()
+
+    def save(name, scans):
+        """The console saves both files within a tenth of a second, once a minute."""
+        shutil.copyfile(save_block("bruker", tmp_path / "next", SCANS[:scans]) / name, watched / name)
+        os.utime(watched / name, (1e9 + 15 * scans + 0.1 * order.index(name),) * 2)
+
     async with running(watched) as run:
-        for step, (scans, names) in enumerate(
-            [(4, order), (8, order[:1]), (8, order[1:]), (12, order[1:]), (16, order)]
-        ):
-            save_block("bruker", tmp_path / "next", SCANS[:scans])
-            if scans == 12:  # The version of 12 scans is missed, and that of 16 is half written.
-                shutil.copyfile(tmp_path / "next" / order[1], watched / order[1])
-                os.utime(watched / order[1], (1e9 + 10 * step,) * 2)
-                save_block("bruker", tmp_path / "next", SCANS[:16])
-                names = order[:1]
-            for place, name in enumerate(names, 1):
-                shutil.copyfile(tmp_path / "next" / name, watched / name)
-                os.utime(watched / name, (1e9 + 10 * step + place,) * 2)
-            await run.seen()
+        for name in order:
+            save(name, 4)
+        await run.seen()
+        save(order[0], 8)
+        await asyncio.sleep(0.3)
+        save(order[1], 8)
+        await run.seen()
+        save(order[0], 16)  # The version of 12 scans was missed, and that of 16 is half saved.
+        save(order[1], 12)
+        await asyncio.sleep(0.5)
+        save(order[1], 16)
     same(run.transients, means(0, 4, 8, 16))
 
 
@@ -167,6 +171,28 @@ async def test_a_file_that_was_given_its_size_first_is_given_time(tmp_path):
         await asyncio.sleep(0.6)
         bruker_folder(tmp_path / "1", SCANS[0])
     same(run.transients, SCANS[:1])
+
+
+@pytest.mark.parametrize(
+    ("vendor", "name", "cut"), [("bruker", "acqus", b"##$NS"), ("prospa", "acqu.par", b"rScans")]
+)
+async def test_parameters_that_are_cut_short_but_can_be_read_are_given_time(tmp_path, vendor, name, cut):
+    async with running(tmp_path, settle_s=0.3) as run:
+        path = save_block(vendor, tmp_path / "1", SCANS[:4]) / name
+        whole = path.read_bytes()
+        path.write_bytes(whole[: whole.index(cut)])
+        await asyncio.sleep(0.6)
+        path.write_bytes(whole)
+    same(run.transients, means(0, 4))
+    assert run.acquisition.scans_per_transient == 4
+
+
+async def test_a_growing_sum_outlasts_a_version_that_lacks_its_count(tmp_path):
+    async with running(tmp_path) as run:
+        for scans, more in ((4, {}), (8, {"nrScans": None}), (8, {})):
+            save_block("prospa", tmp_path, SCANS[:scans], **more)
+            await run.seen()
+    same(run.transients, means(0, 4, 8))
 
 
 async def test_rows_that_are_added_to_one_file_come_one_by_one(tmp_path):
