@@ -13,7 +13,7 @@ from tests.support.browser import Tab, launch
 from tests.support.daemon import Daemon
 
 FOLDER = Path(__file__).parents[1] / "docs" / "img"
-SCREEN = {"width": 1440, "height": 1135}
+SCREEN = {"width": 1440, "height": 1200}
 
 # Each picture's theme and run.
 PICTURES: dict[str, tuple[str, dict[str, Any]]] = {

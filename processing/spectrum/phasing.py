@@ -9,7 +9,7 @@ from math import pi
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
+from scipy import fft, special
 
 from spinstop.processing.linalg.line import Line
 from spinstop.processing.types import ComplexArray, RealArray
@@ -21,10 +21,12 @@ _SMALLEST_PEAK = 2e-3
 _MOST_MULTIPLETS = 32
 # A neighbour under this share of a multiplet's height turns its phase by less than about a degree.
 _NEGLIGIBLE = 0.03
+# After so many periods, the Bessel functions of `_noise_gain` add nothing that matters.
+_BESSEL_PERIODS = 100
 # Real lines stray this far from a straight line in phase, through off-resonance and the receiver's filter.
 _STRAY_RAD = np.radians(3.0)
 # The chances that a multiplet is upright, inverted, or of any phase (a spur, or the remnant of a solvent).
-_UPRIGHT, _INVERTED, _ANY_PHASE = 0.87, 0.1, 0.03
+_UPRIGHT, _INVERTED, _ANY_PHASE = 0.94, 0.04, 0.02
 # The search covers this many turns of phase between the outermost multiplets. Bruker's digital filter, if it
 # is not declared, gives up to 77.
 _MOST_TURNS = 100
@@ -47,6 +49,10 @@ class _Multiplet(NamedTuple):
     centre_hz: float
     reach_hz: float
     """Its lines lie within this distance of the centre."""
+
+
+_Row = tuple[float, float, float]
+"""A frequency in Hz, and the phase there with its error, in radians."""
 
 
 class _Phases(NamedTuple):
@@ -85,16 +91,22 @@ def automatic_phase(
     size = fft.next_fast_len(4 * len(fid))
     hz = fft.fftshift(fft.fftfreq(size, dwell_s))
     spectrum = fft.fftshift(fft.fft(fid * window, size))
-    sigma = np.interp(hz, np.linspace(hz[0], hz[-1], len(noise)), noise) * np.sqrt(np.mean(window**2))
+    sigma = np.interp(hz, np.linspace(hz[0], hz[-1], len(noise)), noise)
     usable = (hz > 0) | (not positive_only)
     for line in lines:
         if getattr(line, "undamped", False):
             usable &= np.abs(hz - line.frequency_hz) > max(typical_hz, 3 * resolution_hz)
-    multiplets = _multiplets(hz, np.abs(spectrum), sigma, usable)
+    multiplets = _multiplets(hz, np.abs(spectrum), sigma * np.sqrt(np.mean(window**2)), usable)
     weak = _weak_lines(lines, multiplets)
+    noises = [np.interp(each.centre_hz, hz, sigma) * _noise_gain(each, time_s, window) for each in multiplets]
     found = Phase(0.0, declared_delay_s)
     for _ in range(2):  # The second pass measures each multiplet with the slope across it taken out.
-        measured = [_measure(hz, spectrum, sigma, each, found.delay_s, resolution_hz) for each in multiplets]
+        sums = [_measure(hz, spectrum, each, found.delay_s, resolution_hz) for each in multiplets]
+        measured = [
+            (each.centre_hz, float(np.angle(total)), min(error / max(abs(total), 1e-300), 1.0))
+            for each, total, error in zip(multiplets, sums, noises, strict=True)
+        ]
+        measured = [_or_fitted(row, each, lines) for row, each in zip(measured, multiplets, strict=True)]
         if not (rows := [*measured, *weak][:_MOST_MULTIPLETS]):
             return found
         phases = _Phases(*np.array(rows).T)
@@ -135,9 +147,9 @@ def _multiplets(hz: RealArray, height: RealArray, sigma: RealArray, usable: np.n
 
 
 def _measure(
-    hz: RealArray, spectrum: ComplexArray, sigma: RealArray, one: _Multiplet, delay_s: float, step_hz: float
-) -> tuple[float, float, float]:
-    """The frequency, phase and error of a multiplet.
+    hz: RealArray, spectrum: ComplexArray, one: _Multiplet, delay_s: float, step_hz: float
+) -> complex:
+    """A weighted mean of the spectrum, which has the phase of the multiplet at its centre.
 
     The weight 1/√(R² − x²) has no Hilbert transform inside ±R, so the dispersion of every line there sums to
     zero, and the absorption to a positive number. Less the same mean over ±2R, it has no straight baseline.
@@ -148,16 +160,31 @@ def _measure(
         offsets_hz = reach_hz * np.cos(angles)
         values = np.interp(one.centre_hz + offsets_hz, hz, spectrum)
         means.append(np.mean(values * np.exp(-2j * pi * offsets_hz * delay_s)))
-    signal = complex(means[0] - means[1])
-    # The noise of one point is an upper bound: the means are over several, but the weights favour the edges.
-    error = np.interp(one.centre_hz, hz, sigma) / max(abs(signal), 1e-300)
-    return one.centre_hz, float(np.angle(signal)), min(float(error), 1.0)
+    return complex(means[0] - means[1])
 
 
-def _weak_lines(lines: Sequence[Line], multiplets: list[_Multiplet]) -> list[tuple[float, float, float]]:
-    """The frequency, phase and error of each resonance that is in no multiplet, the best known first."""
+def _noise_gain(one: _Multiplet, time_s: RealArray, window: RealArray) -> float:
+    """The noise of `_measure` over that of a point of the FFT. Its weight in time is J₀(2πRt) − J₀(4πRt)."""
+    angles = 2 * pi * one.reach_hz * time_s[time_s * one.reach_hz < _BESSEL_PERIODS]
+    weights = (special.j0(angles) - special.j0(2 * angles)) * window[: len(angles)]
+    return float(np.sqrt(np.sum(weights**2) / len(window)))
+
+
+def _or_fitted(measured: _Row, one: _Multiplet, lines: Sequence[Line]) -> _Row:
+    """The fit of a lone line replaces a noisy measurement, as noise then matters more than shape."""
+    inside = [line for line in lines if abs(line.frequency_hz - one.centre_hz) < 2 * one.reach_hz]
+    is_better = len(inside) == 1 and measured[2] > _STRAY_RAD and 0 < _fitted(inside[0])[2] < measured[2]
+    return _fitted(inside[0]) if is_better else measured
+
+
+def _fitted(line: Line) -> _Row:
+    return line.frequency_hz, np.radians(line.phase_deg), min(np.radians(line.phase_deg_se or 0.0), 1.0)
+
+
+def _weak_lines(lines: Sequence[Line], multiplets: list[_Multiplet]) -> list[_Row]:
+    """The row of each resonance that is in no multiplet, the best known first."""
     rows = [
-        (line.frequency_hz, np.radians(line.phase_deg), min(np.radians(line.phase_deg_se or 0.0), 1.0))
+        _fitted(line)
         for line in lines
         if not (line.unresolved or getattr(line, "undamped", False))
         and all(abs(line.frequency_hz - each.centre_hz) > 2 * each.reach_hz for each in multiplets)
@@ -184,7 +211,7 @@ def _best_line(phases: _Phases, delays_s: RealArray, dwell_s: float) -> Phase:
     residuals = np.angle(left * np.exp(-1j * zeros[..., None]))
     upright, inverted, other = _densities(residuals, variance)
     likelihood = np.log(upright + inverted + other).sum(axis=-1)
-    prior = -np.log1p(((delays_s - delays_s[0]) / (2 * dwell_s)) ** 2) - _NEGATIVE_PENALTY * (delays_s < 0)
+    prior = -np.log1p(np.abs(delays_s - delays_s[0]) / (2 * dwell_s)) - _NEGATIVE_PENALTY * (delays_s < 0)
     prior[0] = _DECLARED_BONUS
     zero, delay = np.unravel_index((likelihood + prior).argmax(), likelihood.shape)
     best = Phase(float(zeros[zero, delay]), float(delays_s[delay]))

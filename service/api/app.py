@@ -11,7 +11,7 @@ from spinstop.service.api.guards import Guards
 from spinstop.service.controller.controller import Controller
 from spinstop.service.daemon.config import Config
 from spinstop.service.dashboard import routes as dashboard
-from spinstop.service.models import Run
+from spinstop.service.models import Queue, Run, RunFilter, RunPage
 from spinstop.service.worker.protocol import VERSION
 
 
@@ -42,6 +42,19 @@ class _Archive:
 
     def run(self, run_id: str) -> Run:
         return self._controller.run(run_id)
+
+    def runs(self, limit: int, offset: int, wanted: RunFilter) -> RunPage:
+        return self._controller.runs(limit, offset, wanted)
+
+    def active_runs(self) -> list[Run]:
+        return self._controller.active_runs()
+
+    def latest_on_instruments(self) -> list[Run]:
+        latest = map(self._store.last_run_on, self._controller.queues)
+        return [self._controller.present(run.id) or run for run in latest if run]
+
+    def queues(self) -> list[Queue]:
+        return [queue.describe() for queue in self._controller.queues.values()]
 
     def trend(self, run_id: str, most: int) -> list[Verdict]:
         return self._store.spread_verdicts(run_id, most)

@@ -9,11 +9,9 @@ import numpy as np
 from spinstop.drivers.formats import Recording
 from spinstop.processing import Acquisition, Line, Options
 from spinstop.processing.types import SettingError
+from spinstop.service.calibration import KIND
 from spinstop.service.offline.recordings import analyse_recording
 from spinstop.simulator.fid import FidSample, resonance, synthesise
-
-KIND = "fid"
-"""The kind of experiment that the simulator can make from a list of lines."""
 
 # By default, the record lasts this many times the line's T2.
 _DECAY_TIMES = 3.0

@@ -15,6 +15,7 @@ from scipy.optimize import linear_sum_assignment
 
 from spinstop.processing import Acquisition, Line, Options, StopRule
 from spinstop.processing.types import RealArray, SettingError
+from spinstop.service.calibration import MAX_RUNS
 from spinstop.service.calibration.models import Calibration, Confidence, Row, Spread
 from spinstop.service.calibration.sample import scaled, single_scan_snr, wanted_lines, weakest_line
 from spinstop.service.offline.batch import run_batch
@@ -22,7 +23,6 @@ from spinstop.simulator.fid import FidSample
 
 MAX_TRANSIENTS = 4096
 """The limit of each run, unless the options give one."""
-MAX_RUNS = 100_000
 
 _RUNS_IN_A_TASK = 4
 # The most values in one block. The rule holds a few copies of it, at 16 bytes a value: under 1 GB in all.

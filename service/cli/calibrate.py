@@ -3,21 +3,22 @@
 import sys
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 from rich.progress import Progress
 
 from spinstop.drivers.formats import Hints, read_recording
 from spinstop.processing import Acquisition, Options
-from spinstop.service.calibration.models import Calibration
-from spinstop.service.calibration.report import render, summary, tables
-from spinstop.service.calibration.sample import KIND, described_sample, measured_sample
-from spinstop.service.calibration.trials import MAX_RUNS, run_calibration
+from spinstop.service.calibration import KIND, MAX_RUNS
 from spinstop.service.cli.errors import CommandError, plain
 from spinstop.service.cli.flags import Jobs, Scheduler, analysis_flags_without, file_flags_for
 from spinstop.service.cli.show import print_described, terminal
-from spinstop.simulator.fid import SAMPLES, FidSample
+
+# The simulator and the plots need scipy, so they are imported only when there is work to do.
+if TYPE_CHECKING:
+    from spinstop.service.calibration.models import Calibration
+    from spinstop.simulator.fid import FidSample
 
 _DESCRIBED = {"dwell_s": 1e-3, "spectrometer_mhz": 100.0, "carrier_ppm": 0.0, "phase_cycle": 1}
 _POINTS = 512
@@ -65,6 +66,9 @@ def calibrate(
     The class is a measurement (PATH), a simulator's sample, or one line described by --points, --dwell
     and --width. Runs wait for all its lines, for at most 4,096 transients, unless flags say otherwise.
     """
+    from spinstop.service.calibration.report import render
+    from spinstop.service.calibration.trials import run_calibration
+
     if not all(ratio == 0 or 1 / _LARGEST_SNR <= ratio <= _LARGEST_SNR for ratio in snr or ()):
         raise CommandError(f"--snr must be 0, or from {1 / _LARGEST_SNR:g} to {_LARGEST_SNR:g}")
     if report is not None:
@@ -111,7 +115,10 @@ def _choose(
     width: float | None,
     options: dict[str, Any],
     hints: dict[str, Any],
-) -> tuple[str, FidSample]:
+) -> tuple[str, "FidSample"]:
+    from spinstop.service.calibration.sample import described_sample, measured_sample
+    from spinstop.simulator.fid import SAMPLES
+
     described = points is not None or width is not None
     if (path is not None) + (sample is not None) + described > 1:
         raise CommandError("give only one of PATH, --sample, and a line described by --points and --width")
@@ -127,7 +134,9 @@ def _choose(
     return sample, SAMPLES[sample]
 
 
-def _print(calibration: Calibration) -> None:
+def _print(calibration: "Calibration") -> None:
+    from spinstop.service.calibration.report import summary, tables
+
     console = terminal()
     console.print(f"{calibration.sample}: {summary(calibration)}")
     for table in tables(calibration):

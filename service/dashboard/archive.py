@@ -5,13 +5,25 @@ from typing import Protocol
 
 from spinstop.processing import Verdict
 from spinstop.processing.types import View
-from spinstop.service.models import Run
+from spinstop.service.models import Queue, Run, RunFilter, RunPage
 
 
 class Archive(Protocol):
-    """Called from threads other than the event loop's. `run` raises `LookupError` for an unknown id."""
+    """The methods are called from other threads than the event loop's, and may block."""
 
-    def run(self, run_id: str) -> Run: ...
+    def run(self, run_id: str) -> Run:
+        """Raises `LookupError` for an unknown id."""
+
+    def runs(self, limit: int, offset: int, wanted: RunFilter) -> RunPage:
+        """A page of the history."""
+
+    def active_runs(self) -> Sequence[Run]:
+        """The runs under way."""
+
+    def latest_on_instruments(self) -> Sequence[Run]:
+        """For each instrument that has been used, the run that used it last."""
+
+    def queues(self) -> Sequence[Queue]: ...
 
     def trend(self, run_id: str, most: int) -> Sequence[Verdict]:
         """About `most` verdicts at most, spread over the whole run, in order and with the last."""

@@ -10,7 +10,7 @@ from spinstop.processing import Options
 from spinstop.processing.rule.goals import GOALS
 from spinstop.processing.rule.pipeline import FIXED_OPTIONS
 from spinstop.processing.rule.presentation import Setting
-from spinstop.service.models import RunRequest
+from spinstop.service.models import Repeat, Run, RunRequest
 from spinstop.service.present.settings import describe, in_order, kinds_with, schema_of
 
 # What the form can be used for: a new run, going on with an ended run, changing one under way, analysing one
@@ -26,6 +26,21 @@ def form_fields() -> list[dict[str, Any]]:
     """The fields in their order. A field for bands stands for both its `_hz` and its `_ppm` option."""
     names = [name for name in in_order(RunRequest) if f"{name.removesuffix('_ppm')}_hz" not in _band_fields()]
     return [_field(RunRequest, name, _uses(name)) for name in names]
+
+
+def request_fields() -> list[dict[str, Any]]:
+    """The fields that belong to a request, and are not kept among a run's settings."""
+    repeat = {"control": "number", "half": True, "more": True, "goal": None, "hint": ""}
+    return [
+        _field(Repeat, "count", ("new",))
+        | repeat
+        | {"name": "repeat_count", "label": "Runs in a series", "blank": "1"},
+        _field(Repeat, "interval_s", ("new",))
+        | repeat
+        | {"name": "repeat_interval_s", "label": "One every", "unit": "min", "factor": 60},
+        _field(Run, "all_scans", ("reanalyse", "file"))
+        | {"label": "Judge all scans at once, also those after the verdict", "more": False},
+    ]
 
 
 def file_fields() -> list[dict[str, Any]]:

@@ -8,7 +8,7 @@ from time import monotonic, thread_time
 from spinstop.processing.types import SettingError
 from spinstop.service.dashboard.archive import Archive
 from spinstop.service.exports import FORMATS, formats_for
-from spinstop.service.models import Run
+from spinstop.service.models import Run, RunFilter
 from spinstop.service.present.context import PlotContext, Resolution, ViewerChoices
 from spinstop.service.present.layout import TREND_POINTS, Layout, lay_out
 from spinstop.service.present.overlay import overlay
@@ -17,6 +17,7 @@ from spinstop.service.present.records import goal_text, run_records
 
 # A curve has about two points for each pixel of a wide screen.
 _RESOLUTION = Resolution(curve=3000, contour=256)
+_LONGEST_SERIES = 1000
 # An answer is given again for so long, and so many answers are kept.
 _FRESH_S, _MOST_KEPT = 0.5, 16
 # After each answer, the next waits this many times the processor time that it took, up to a limit.
@@ -50,11 +51,13 @@ def run_layout(archive: Archive, run_id: str, choices: ViewerChoices) -> dict[st
     """All that the page shows of a run, but for its state. The `stamp` tells it whether to ask again."""
     run = archive.run(run_id)
     context = _context(archive, run, choices)
+    series = archive.runs(_LONGEST_SERIES, 0, RunFilter(series=run.series)).runs if run.series else ()
     return {
-        **vars(lay_out(context) if context else Layout()),
+        **vars(lay_out(context, series) if context else Layout()),
         "goal": goal_text(run.settings),
         "records": run_records(run),
         "stamp": [run.block, run.view_block, run.state == "ended"],
+        "changes": len(run.changes),
         "formats": [(name, FORMATS[name].title, FORMATS[name].processed) for name in formats_for(run)],
         "blocks": archive.view_blocks(run_id),
         "shown": context and context.verdict.model_dump(include={"block", "transients", "sentence"}),

@@ -39,7 +39,7 @@ def render(source: ExportSource, spectrum: SpectrumSettings) -> Iterator[bytes]:
         notices=summary.notices(run),
         badge=summary.failed_checks(run),
         goal=goal_text(run.settings),
-        notes=getattr(run, "notes", ""),
+        notes=run.notes,
     )
 
 

@@ -11,8 +11,9 @@ from spinstop.service.api.queries import from_json
 from spinstop.service.controller.states import RESUMABLE
 from spinstop.service.dashboard.archive import Archive
 from spinstop.service.dashboard.assets import MEDIA_TYPES, assets
-from spinstop.service.dashboard.form import file_fields, form_fields
+from spinstop.service.dashboard.form import file_fields, form_fields, request_fields
 from spinstop.service.dashboard.live import SharedAnswers, overlay_layout, run_layout
+from spinstop.service.dashboard.overview import OverviewQuery, overview
 from spinstop.service.present.context import ViewerChoices
 from spinstop.service.present.outcomes import OUTCOMES
 from spinstop.service.present.overlay import MOST_RUNS
@@ -54,11 +55,15 @@ def create_router(archive: Archive) -> APIRouter:
     @router.get("/dashboard/setup")
     def setup() -> dict[str, object]:
         return {
-            "fields": form_fields(),
+            "fields": [*form_fields(), *request_fields()],
             "file_fields": file_fields(),
             "outcomes": OUTCOMES,
             "resumable": RESUMABLE,
         }
+
+    @router.get("/dashboard/overview")
+    def in_brief(query: Annotated[OverviewQuery, Query()]) -> dict[str, object]:
+        return overview(archive, query)
 
     @router.get("/dashboard/runs/{run_id}")
     async def layout(run_id: str, choice: str = "{}") -> Response:

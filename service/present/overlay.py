@@ -38,8 +38,9 @@ def overlay(contexts: Sequence[PlotContext]) -> Layout:
         name = literal(f"{place + 1}: {run_name(context.run)[:_LONGEST_NAME]}")
         data.append(_restyled(panel.data[0], name, colour, choices.heights, len(panels) - 1 - place))
     layout: Plotly = main.layout | {"shapes": [], "annotations": [], "showlegend": True}
-    layout["yaxis"] = {name: value for name, value in layout["yaxis"].items() if name != "autorangeoptions"}
-    for name in ("xaxis", "yaxis"):
+    if main.size != "map":
+        layout["yaxis"] = {name: value for name, value in layout["yaxis"].items() if name != "range"}
+    for name in ("xaxis", "yaxis") if main.size == "map" else ("xaxis",):
         if ranges := [each.layout[name]["range"] for each in panels if "range" in each.layout[name]]:
             whole = [np.min(ranges), np.max(ranges)]
             layout[name] = layout[name] | {"range": whole if ranges[0][0] < ranges[0][1] else whole[::-1]}

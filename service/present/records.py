@@ -19,7 +19,7 @@ from spinstop.service.present.words import time_unit
 _LONGEST_VALUE = 2000
 _LONGEST_LIST = 12
 # The table of the run itself gives these.
-_OF_THE_RUN = ("instrument", "label", "notes", "sample", "kind")
+_OF_THE_RUN = ("instrument", "label", "sample", "kind")
 
 
 def goal_text(options: Options) -> str:
@@ -42,8 +42,8 @@ def run_records(run: Run) -> list[Table]:
         "Id": is_stored and run.id,
         "Instrument": run.instrument,
         "Sample": run.settings.sample,
-        "Analysed again from run": getattr(run, "parent", None),
-        "Series": getattr(run, "series", None),
+        "Analysed again from run": run.parent,
+        "Series": run.series,
         "Started": is_stored and moment(run.started_at),
         "Ended": is_stored and run.ended_at and moment(run.ended_at),
         "Transients stored": f"{run.transients:,}",
@@ -56,9 +56,10 @@ def run_records(run: Run) -> list[Table]:
     if run.acquisition:
         tables.append(acquisition_table(run.acquisition))
     tables.append(settings_table(run.settings, kind))
-    if changes := getattr(run, "changes", ()):
+    if run.changes:
         rows = [
-            [moment(each.at), f"{each.transients:,}", _changed(each.before, each.after)] for each in changes
+            [moment(each.at), f"{each.transients or 0:,}", _changed(each.before, each.after)]
+            for each in run.changes
         ]
         tables.append(Table("Changes", ["Time", "After transient", "Change"], rows, text_columns=(0, 2)))
     return tables
@@ -131,7 +132,7 @@ def _rows(model: type[BaseModel], values: Mapping[str, Any]) -> Iterable[list[st
 
 def _changed(before: Mapping[str, Any], after: Mapping[str, Any]) -> str:
     settings = (describe(RunRequest, name) for name in in_order(RunRequest) if name in after)
-    return "; ".join(
+    return "It went on." * (not after) + "; ".join(
         f"{each.label}: {value_text(each, before.get(each.name))} → {value_text(each, after[each.name])}"
         for each in settings
     )

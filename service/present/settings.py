@@ -81,7 +81,6 @@ _REQUEST = (
     Setting("instrument", control="select"),
     Setting("sample", control="sample"),
     Setting("label"),
-    Setting("notes", control="notes"),
     Setting("parameters", "Instrument parameters", control="parameters", prominent=True),
     Setting(
         "kind",

@@ -1,8 +1,8 @@
 // Requests to the daemon. Addresses are relative, so the page also works behind a proxy's prefix.
 
-const PATIENCE_MS = 30000;
+const TIMEOUT_MS = 30000;
 
-export class Silence extends Error {}
+export class NoAnswer extends Error {}
 
 export class Refusal extends Error {
   /** `fields` lists {name, message} for each setting that the daemon named. */
@@ -11,20 +11,22 @@ export class Refusal extends Error {
     const plain = typeof detail === "string" ? detail : `The daemon answered with status ${status}.`;
     super(problems.map((problem) => problem.msg).join(" ") || plain);
     this.status = status;
-    this.fields = problems.map(({ loc, msg }) => ({ name: loc?.[1], message: msg }));
+    this.fields = problems.map(({ loc, msg }) => ({ name: loc?.[loc[1] === "settings" ? 2 : 1], message: msg }));
   }
 }
 
-export async function request(path, { method = "GET", body, patience = PATIENCE_MS } = {}) {
-  const silent = () => Promise.reject(new Silence("The daemon did not answer."));
+/** `body` goes as JSON, or as it is if it is a file. Gives the answer's JSON, or null if it has none. */
+export async function request(path, { method = "GET", body, timeout = TIMEOUT_MS } = {}) {
+  const silent = () => Promise.reject(new NoAnswer("The daemon did not answer."));
+  const isFile = body instanceof Blob;
   const response = await fetch(path, {
     method,
-    body: body && JSON.stringify(body),
-    headers: body ? { "Content-Type": "application/json" } : {},
+    body: isFile ? body : body && JSON.stringify(body),
+    headers: body ? { "Content-Type": isFile ? "application/octet-stream" : "application/json" } : {},
     cache: "no-store",
-    signal: AbortSignal.timeout(patience),
+    signal: timeout ? AbortSignal.timeout(timeout) : null,
   }).catch(silent);
-  if (response.ok) return response.json().catch(silent);
+  if (response.ok) return response.status === 204 ? null : response.json().catch(silent);
   const answer = await response.json().catch(() => ({}));
   throw new Refusal(response.status, answer.detail);
 }
@@ -33,7 +35,7 @@ export const runPath = (id) => `api/v1/runs/${encodeURIComponent(id)}`;
 
 /** Words for the user. A fault of the page itself also goes to the console. */
 export function explain(error) {
-  if (error instanceof Refusal || error instanceof Silence) return error.message;
+  if (error instanceof Refusal || error instanceof NoAnswer) return error.message;
   reportError(error);
   return "The page has failed: reload it.";
 }

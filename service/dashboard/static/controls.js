@@ -1,4 +1,4 @@
-// The controls of the form. Each has a `node`, `read` for its part of the request, and `write`.
+// The controls of the form. Each has a `node`, gives its part of a request by `read`, and takes it by `write`.
 
 import { element, options, setText } from "./dom.js";
 
@@ -7,7 +7,7 @@ export class Mistake extends Error {}
 const tidy = (number) => String(Number(number.toPrecision(12)));
 
 /** Takes a decimal comma, but not "1,024", which could mean two things. */
-function parseNumber(typed) {
+export function parseNumber(typed) {
   const text = typed.trim().replace("−", "-");
   if (/^[+-]?[1-9]\d{0,2},\d{3}$/.test(text)) throw new Mistake(`Write ${text.replace(",", "")} or ${text.replace(",", ".")}.`);
   const plain = text.replace(",", ".");
@@ -29,12 +29,12 @@ function checkLimits(value, { schema, factor }) {
   }
 }
 
-const textBox = (attributes) => element("input", { type: "text", spellcheck: "false", ...attributes });
+export const textBox = (attributes) => element("input", { type: "text", spellcheck: "false", ...attributes });
 
 class Control {
   constructor(field) {
     this.field = field;
-    this.id = `field-${field.name}`;
+    this.id = `${field.prefix ?? "field"}-${field.name}`;
     this.error = element("p", { class: "error", id: `${this.id}-error` });
     this.hint = element("p", { class: "note", id: `${this.id}-hint` }, field.hint);
     this.described = { id: this.id, "aria-describedby": `${this.id}-error ${this.id}-hint` };
@@ -72,7 +72,12 @@ class Control {
   }
 
   write(settings) {
-    this.set(settings[this.field.name]);
+    this.set(settings[this.field.name] ?? this.field.schema.default);
+  }
+
+  /** What the daemon takes for each of its fields when that is left out. */
+  defaults() {
+    return { [this.field.name]: this.field.schema.default };
   }
 
   value() {
@@ -88,6 +93,14 @@ class Text extends Control {
   constructor(field) {
     super(field);
     this.layInput(textBox({ ...this.described, maxlength: field.schema.maxLength }));
+  }
+}
+
+/** The id of another run. The list `ended-runs` offers the latest by name. */
+class RunId extends Control {
+  constructor(field) {
+    super(field);
+    this.layInput(textBox({ ...this.described, list: "ended-runs", placeholder: "none" }));
   }
 }
 
@@ -119,7 +132,8 @@ class Numeric extends Control {
 class Select extends Control {
   constructor(field) {
     super(field);
-    this.layInput(element("select", this.described, ...options([...(field.schema.default == null && field.choices.length ? [["", field.blank || "Automatic"]] : []), ...field.choices])));
+    const unset = field.schema.default == null && field.choices.length ? [["", field.blank || "Automatic"]] : [];
+    this.layInput(element("select", this.described, ...options([...unset, ...field.choices])));
     this.set(field.schema.default);
   }
 
@@ -202,7 +216,7 @@ class Json extends Control {
   }
 
   set(value) {
-    super.set(value?.length ? JSON.stringify(value) : "");
+    super.set(value == null || value.length === 0 ? "" : JSON.stringify(value));
   }
 }
 
@@ -227,23 +241,29 @@ class Parameters extends Control {
   }
 
   set(values) {
-    for (const box of this.boxes.querySelectorAll("input")) box.value = values[box.dataset.name] ?? "";
+    for (const box of this.boxes.querySelectorAll("input")) box.value = values?.[box.dataset.name] ?? "";
   }
 }
 
 const BAND_UNITS = [["ppm", "ppm"], ["hz", "Hz"]];
 
 class Bands extends Control {
+  usualUnit = "ppm";
+
   constructor(field) {
     super(field);
     this.rows = element("div", { class: "bands" });
-    const onclick = () => this.add(this.rows.lastChild?.querySelector("select").value ?? "ppm").querySelector("input").focus();
+    const onclick = () => this.add(this.rows.lastChild?.querySelector("select").value ?? this.usualUnit).querySelector("input").focus();
     this.adder = element("button", { type: "button", "aria-label": `Add to ${field.label}`, onclick }, "Add");
     this.layGroup(this.rows, this.adder);
   }
 
   get names() {
     return BAND_UNITS.map(([unit]) => `${this.field.name}_${unit}`);
+  }
+
+  defaults() {
+    return Object.fromEntries(this.names.map((name) => [name, []]));
   }
 
   add(unit, [low, high] = []) {
@@ -282,13 +302,13 @@ class Bands extends Control {
 
   write(settings) {
     this.rows.replaceChildren();
-    BAND_UNITS.forEach(([unit], index) => settings[this.names[index]].forEach((span) => this.add(unit, span)));
+    BAND_UNITS.forEach(([unit], index) => settings[this.names[index]]?.forEach((span) => this.add(unit, span)));
   }
 }
 
 const CONTROLS = {
   text: Text, number: Numeric, select: Select, sample: Sample, check: Check,
-  choices: Choices, json: Json, parameters: Parameters, bands: Bands, run: Text,
+  choices: Choices, json: Json, parameters: Parameters, bands: Bands, run: RunId,
 };
 
 export const makeControl = (field) => new CONTROLS[field.control](field);

@@ -41,3 +41,24 @@ export function patch(parent, wanted) {
 }
 
 export const options = (pairs) => pairs.map(([value, name]) => element("option", { value }, name));
+
+export const button = (text, onclick, attributes = {}) => element("button", { type: "button", onclick, ...attributes }, text);
+
+/** What the browser keeps under `key`. Where storage is switched off, nothing outlasts the page. */
+export function recall(key) {
+  try {
+    return localStorage.getItem(`spinstop-${key}`);
+  } catch {
+    return null;
+  }
+}
+
+/** Keeps `text` under `key`. An empty text is forgotten. */
+export function remember(key, text) {
+  try {
+    if (text) localStorage.setItem(`spinstop-${key}`, text);
+    else localStorage.removeItem(`spinstop-${key}`);
+  } catch {
+    // Storage is switched off or full.
+  }
+}

@@ -1,10 +1,11 @@
 // One plot's card: its switches, its zoom by pointer and keyboard, and the bands dragged on it.
 
-import { element, options, patch, setText } from "./dom.js";
+import { button, element, options, patch, setText } from "./dom.js";
 import { draw } from "./plot.js";
 
 const MOST_BUTTONS = 2;
 const DRAG_TOOLS = [["zoom", "Zoom"], ["windows", "Set window"], ["exclude", "Exclude"]];
+const INTEGRATE = ["integrate", "Integrate"];
 const BAND_COLOURS = { windows: "--good", exclude: "--bad" };
 const KEY_HELP = "Plus and minus zoom, the arrows move, and 0 shows all.";
 
@@ -22,13 +23,15 @@ export class PanelCard {
     if (this.#inView) this.draw();
   });
 
-  constructor(panel, form, { onSwitch, onZoom }) {
-    Object.assign(this, { form, onSwitch, onZoom });
+  /** `processing` holds the controls for a spectrum, which the card shows if its plot is one. */
+  constructor(panel, { form, processing, onSwitch, onZoom }) {
+    Object.assign(this, { form, onSwitch, onZoom, processing: panel.processing && processing });
     this.title = element("h2");
     this.tools = element("div", { class: "tools" });
     this.note = element("p", { class: "note" });
     this.plot = element("div", { class: "plot", id: `plot-${panel.id}`, role: "figure", "aria-label": panel.title });
-    this.node = element("section", { class: "card panel" }, element("header", {}, this.title, this.tools), this.plot, this.note);
+    this.node = element("section", { class: "card panel" }, element("header", {}, this.title, this.tools),
+      this.processing?.node, this.plot, this.note);
     this.#watcher.observe(this.node);
     if (!panel.zoomable) return;
     Object.assign(this.plot, { tabIndex: 0, ariaLabel: `${panel.title}. ${KEY_HELP}` });
@@ -40,6 +43,7 @@ export class PanelCard {
     this.#panel = panel;
     this.node.dataset.size = panel.size;
     setText(this.title, panel.title);
+    this.processing?.describe(panel.processing);
     this.#showTools();
   }
 
@@ -124,7 +128,9 @@ export class PanelCard {
     const spans = Object.fromEntries(ranges.map(([name, range]) => [name, this.#fromAxis(name, range)]));
     if (this.#tool === "zoom") return this.#setZoom({ ...this.#zoom, ...spans });
     const inPpm = this.#panel.scale[0] === "ppm";
-    this.form.addBand(this.#tool, inPpm ? "ppm" : "hz", inPpm ? rising(ranges[0][1]) : spans.x);
+    const [, offset, slope] = this.#panel.band_ppm;
+    if (this.#tool === "integrate") this.processing.addRegion(spans.x);
+    else this.form.addBand(this.#tool, inPpm ? "ppm" : "hz", inPpm ? spans.x.map((hz) => offset + slope * hz) : spans.x);
     this.draw();
   }
 
@@ -195,15 +201,25 @@ export class PanelCard {
       element("button", { type: "button", value: option, "aria-pressed": option === value, onclick: pick }, text)));
   }
 
+  #toggleProcessing() {
+    this.processing.node.hidden = !this.processing.node.hidden;
+    this.#showTools();
+    this.draw();
+  }
+
   #showTools() {
     const panel = this.#panel;
     const switches = [...panel.switches];
-    if (panel.band_ppm) switches.push({ name: "tool", label: "What a drag does", options: DRAG_TOOLS, value: this.#tool });
+    const processing = this.processing && !this.processing.node.hidden;
+    const tools = processing ? [...DRAG_TOOLS, INTEGRATE] : DRAG_TOOLS;
+    if (!tools.some(([name]) => name === this.#tool)) this.#tool = "zoom";
+    if (panel.band_ppm) switches.push({ name: "tool", label: "What a drag does", options: tools, value: this.#tool });
     const whole = Object.keys(this.#zoom).length ? null : "";
-    const reset = element("button", { type: "button", disabled: whole, onclick: () => this.#act("0") }, "Show all");
-    patch(this.tools, [...switches.map((each) => this.#switch(each)), ...(panel.zoomable ? [reset] : [])]);
+    const reset = button("Show all", () => this.#act("0"), { disabled: whole });
+    const toggle = button("Process", () => this.#toggleProcessing(), { "aria-expanded": processing });
+    patch(this.tools, [...switches.map((each) => this.#switch(each)), this.processing && toggle, panel.zoomable && reset].filter(Boolean));
     for (const select of this.tools.querySelectorAll("select:not(:focus)")) select.value = select.dataset.value;
-    const hint = "Drag across the spectrum. The band goes to the form, for the next run.";
+    const hint = this.#tool === "integrate" ? "Drag across each region to integrate." : "Drag across the spectrum. The band goes to the form.";
     setText(this.note, this.#tool === "zoom" ? panel.note : hint);
   }
 }

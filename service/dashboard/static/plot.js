@@ -59,9 +59,24 @@ const sizes = new ResizeObserver((entries) => {
 });
 
 export function draw(node, { id, data, layout }, config = {}) {
-  const figure = painted({ data, layout: { ...layout, template: TEMPLATE } }, getComputedStyle(document.documentElement));
-  node.drawnWidth ??= node.clientWidth;
+  node.drawAgain = (size = {}) => {
+    const figure = painted({ data, layout: { ...layout, ...size, template: TEMPLATE } }, getComputedStyle(document.documentElement));
+    node.drawnWidth = node.clientWidth;
+    const toImageButtonOptions = { filename: `spinstop-${id}`, scale: 2 };
+    return Plotly.react(node, figure.data, figure.layout, { ...CONFIG, toImageButtonOptions, ...config });
+  };
   sizes.observe(node);
-  const toImageButtonOptions = { filename: `spinstop-${id}`, scale: 2 };
-  return Plotly.react(node, figure.data, figure.layout, { ...CONFIG, toImageButtonOptions, ...config });
+  return node.drawAgain();
+}
+
+// A browser lays out the paper only after this event, and runs no script then. So the page takes the paper's
+// width and colours now, and each plot is drawn again at that size.
+for (const [event, printing] of [["beforeprint", true], ["afterprint", false]]) {
+  addEventListener(event, () => {
+    document.documentElement.classList.toggle("printing", printing);
+    for (const node of document.querySelectorAll(".plot")) {
+      node.drawAgain?.({ width: node.clientWidth, height: node.clientHeight });
+      if (!printing) node.drawAgain?.({ autosize: true });
+    }
+  });
 }

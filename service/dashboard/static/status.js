@@ -1,13 +1,12 @@
 // The top of the page: what can be read from across the lab.
 
-import { explain, request, runPath } from "./api.js";
 import { byId, element, patch, setText } from "./dom.js";
-import { count, duration, moment, outcome, runName } from "./words.js";
-
-const ASK_BEFORE_STOPPING_S = 600;
+import { runLink } from "./history.js";
+import { count, counted, duration, moment, outcome, runName } from "./words.js";
 
 function sentence(run) {
-  if (run.state === "starting") return "Waiting for the instrument.";
+  if (run.state === "queued") return run.not_before ? `The run is due at ${moment(run.not_before)}.` : "The run waits for its turn.";
+  if (run.state === "starting") return run.stored_only ? "The analysis is starting." : "Waiting for the instrument.";
   if (run.state !== "ended") return run.sentence || "Waiting for the first block of transients.";
   if (!run.sentence) return "The run ended before its first verdict.";
   return run.goal_met ? run.sentence : run.sentence.replace(/^Go on: /, "Goal not met: ");
@@ -44,6 +43,8 @@ function savedTile(run) {
 }
 
 function tiles(run) {
+  if (run.state === "queued") return [];
+  if (run.stored_only) return [["Transients", count(run.transients), `${count(run.analysed)} analysed`], ...(run.all_scans ? [] : [forecastTile(run)])];
   const time = `${run.state === "ended" ? "in" : "after"} ${duration(run.elapsed_s)}`;
   return [
     ["Transients", count(run.transients), run.behind || (run.state === "ended" && run.transients - run.analysed > run.settings.block_size) ? `${count(run.analysed)} analysed` : time],
@@ -52,16 +53,25 @@ function tiles(run) {
   ];
 }
 
+/** Each [heading, text, tone], as `notices` in present/summary.py gives them for the report. */
 function notices(run) {
-  const found = run.warnings.map((text) => [text, "warn"]);
-  if (run.error) found.unshift([run.error, "bad"]);
-  if (run.set_aside) found.push([`Transients set aside as unusable: ${count(run.set_aside)}.`, "warn"]);
+  const found = run.warnings.map((text, index) => (index < run.failed_checks.length ? ["Failed check", text, "bad"] : ["Warning", text, "warn"]));
+  if (run.error && !run.sentence.includes(run.error)) found.unshift(["", run.error, "bad"]);
+  if (run.set_aside) found.push(["Warning", `${counted(run.set_aside, "transient")} set aside for NaN, infinity or the wrong shape.`, "warn"]);
   return found;
+}
+
+function facts(run) {
+  const origin = run.parent ? ["analysed again from ", element("a", { href: runLink(run.parent) }, run.parent)] : [run.instrument];
+  const sample = run.label && run.settings.sample ? `${run.settings.sample} · ` : "";
+  const place = run.series ? ` · run ${run.series_index + 1} of a series` : "";
+  const when = `${run.state === "queued" ? "asked for" : "started"} ${moment(run.started_at)}`;
+  return [element("span", {}, sample, ...origin, `${place} · ${when} · id `, element("code", {}, run.id))];
 }
 
 function showProgress(run) {
   const bar = byId("progress");
-  bar.hidden = !run || run.state === "ended";
+  bar.hidden = !run || ["ended", "queued"].includes(run.state);
   if (bar.hidden) return;
   const share = run.forecast ? Math.min(1, run.transients / (run.analysed + run.forecast.transients)) : 0;
   bar.firstElementChild.style.width = `${100 * share}%`;
@@ -71,35 +81,17 @@ function showProgress(run) {
 
 export class Status {
   #run = null;
-  #answers = [];
+  #figures = [];
 
-  /** `onRun` gets the run as the daemon gives it back after Stop or Resume. */
-  constructor({ outcomes, resumable }, onRun) {
+  constructor({ outcomes, resumable }) {
     Object.assign(this, { outcomes, resumable });
-    for (const action of ["stop", "resume"]) {
-      byId(action).addEventListener("click", () => this.#act(action, onRun));
-    }
   }
 
-  async #act(action, onRun) {
-    const run = this.#run;
-    const long = action === "stop" && run.elapsed_s > ASK_BEFORE_STOPPING_S;
-    if (long && !confirm(`Stop “${runName(run)}” after ${duration(run.elapsed_s)}? Its data are kept.`)) return;
-    byId(action).disabled = true;
-    setText(byId("action-error"), "");
-    try {
-      onRun(await request(`${runPath(run.id)}/${action}`, { method: "POST" }));
-    } catch (error) {
-      setText(byId("action-error"), `Could not ${action} the run. ${explain(error)}`);
-    }
-    byId(action).disabled = false;
-  }
-
-  /** Shows the measured values beside the run's own figures. */
-  answer(answers) {
-    this.#answers = answers;
-    patch(byId("tiles"), (this.#run ? [...tiles(this.#run), ...answers] : []).map(([name, value, note]) =>
-      element("div", {}, element("dt", {}, name), element("dd", { class: "value" }, value), element("dd", { class: "note" }, note))));
+  /** Shows what the daemon has put into words: the goal, and the measured values beside the run's own figures. */
+  describe({ figures = [], goal = "" }) {
+    this.#figures = figures;
+    setText(byId("goal"), goal);
+    this.#showTiles();
   }
 
   /** With no run, shows `word` and `text` instead. */
@@ -107,18 +99,35 @@ export class Status {
     if (run?.id !== this.#run?.id) setText(byId("action-error"), "");
     this.#run = run;
     const [state, tone] = run ? outcome(run, this.outcomes) : [word, "idle"];
-    const live = Boolean(run) && run.state !== "ended";
+    const [ended, queued] = [run?.state === "ended", run?.state === "queued"];
+    const live = Boolean(run) && !ended && !queued;
     Object.assign(byId("status").dataset, { tone, live });
     document.title = run ? `${state} · ${count(run.transients)} · ${runName(run)} · spinstop` : "spinstop";
     setText(byId("state"), state);
+    setText(byId("badge"), run?.failed_checks.length ? counted(run.failed_checks.length, "failed check") : "");
     setText(byId("sentence"), run ? sentence(run) : text);
     setText(byId("run-label"), run ? runName(run) : "");
-    const facts = run ? [run.label && run.settings.sample, run.instrument, `started ${moment(run.started_at)}`] : [];
-    setText(byId("run-facts"), facts.filter(Boolean).join(" · "));
-    byId("stop").hidden = !live;
-    byId("resume").hidden = !this.resumable.includes(run?.reason);
+    setText(byId("run-notes"), run?.notes ?? "");
+    patch(byId("run-facts"), run ? facts(run) : []);
+    const hasInstrument = run?.instrument !== "file";
+    const offered = {
+      stop: live,
+      resume: hasInstrument && !run?.stored_only && this.resumable.includes(run?.reason),
+      "go-on": ended && hasInstrument,
+      change: (live && !run.stored_only) || queued,
+      reanalyse: run?.transients > 0,
+      "edit-notes": run,
+      delete: ended || queued,
+    };
+    for (const [id, isOffered] of Object.entries(offered)) byId(id).hidden = !isOffered;
     showProgress(run);
-    this.answer(this.#answers);
-    patch(byId("notices"), (run ? notices(run) : []).map(([notice, kind]) => element("li", { "data-tone": kind }, notice)));
+    this.#showTiles();
+    patch(byId("notices"), (run ? notices(run) : []).map(([heading, notice, kind]) =>
+      element("li", { "data-tone": kind }, element("strong", {}, heading && `${heading}: `), notice)));
+  }
+
+  #showTiles() {
+    patch(byId("tiles"), (this.#run ? [...tiles(this.#run), ...this.#figures] : []).map(([name, value, note]) =>
+      element("div", {}, element("dt", {}, name), element("dd", { class: "value" }, value), element("dd", { class: "note" }, note))));
   }
 }

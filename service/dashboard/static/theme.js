@@ -1,18 +1,11 @@
 // Light or dark: the system's choice, until the user makes one.
 
-import { byId } from "./dom.js";
-
-const KEY = "spinstop-theme";
+import { byId, recall, remember } from "./dom.js";
 
 export function startTheme(onChange) {
   const system = matchMedia("(prefers-color-scheme: dark)");
   const root = document.documentElement;
-  let chosen = null;
-  try {
-    chosen = localStorage.getItem(KEY);
-  } catch {
-    // Storage is switched off: the choice lasts as long as the page.
-  }
+  let chosen = recall("theme");
   const systemTheme = () => (system.matches ? "dark" : "light");
   const other = () => (root.dataset.theme === "dark" ? "light" : "dark");
 
@@ -25,11 +18,7 @@ export function startTheme(onChange) {
   byId("theme").addEventListener("click", () => {
     chosen = other() === systemTheme() ? "" : other();
     apply();
-    try {
-      localStorage.setItem(KEY, chosen);
-    } catch {
-      // As above.
-    }
+    remember("theme", chosen);
   });
   system.addEventListener("change", apply);
   apply();

@@ -21,8 +21,21 @@ export function moment(time) {
 
 export const runName = (run) => run.label || run.settings.sample || run.id;
 
-/** The [word, tone] of a run, from the daemon's table. */
+export const counted = (number, noun) => `${count(number)} ${noun}${number === 1 ? "" : "s"}`;
+
+export const asSentence = (text) => text[0].toUpperCase() + text.slice(1) + (text.endsWith(".") ? "" : ".");
+
+export function bytes(size) {
+  const [unit, factor] = [["TB", 1e12], ["GB", 1e9]].find(([, least]) => size >= least) ?? ["MB", 1e6];
+  return `${(size / factor).toFixed(size < 10 * factor ? 1 : 0)} ${unit}`;
+}
+
+/** The [words, tone] of a run, from the daemon's table. It chooses as `outcome` in present/outcomes.py does. */
 export function outcome(run, outcomes) {
-  const key = run.state === "running" && run.goal_met ? "can_stop" : (run.reason ?? run.state);
-  return outcomes[key] ?? [key, "idle"];
+  let key = run.reason ?? run.state;
+  if (run.goal_met && ["running", "goal_met"].includes(key)) {
+    key = run.finding ?? (run.settings.goal === "absence" ? "answered" : key === "running" ? "can_stop" : key);
+  } else if (key === "running" && run.stored_only) key = "analysing";
+  const [words, tone] = outcomes[key] ?? [key, "idle"];
+  return [words, run.failed_checks.length && tone === "good" ? "warn" : tone];
 }

@@ -44,7 +44,7 @@ def singular_values(context: PlotContext) -> Panel | None:
         "yaxis": log_axis("Singular value", values.min(initial=threshold), values.max(initial=threshold)),
     }
     several = len(view["window_hz"]) > 1
-    where = f", in the window from {_window_name(context, index)}" if several else ""
+    where = f" from {_window_name(context, index)}" if several else ""
     note = f"The gap is open at rank {rank}{where}." if rank else f"The gap is shut{where}."
     if not rank and view["gap_rank"][index]:
         note = f"No signal is certain{where}. Noise alone lifts a value over this threshold now and then."
@@ -86,4 +86,4 @@ def _window_switch(context: PlotContext) -> Switch:
         for index, rank in enumerate(ranks)
     ]
     value = str(chosen) if chosen is not None and chosen < len(ranks) else ""
-    return Switch("window", "Window", [("", "Strongest in view"), *options[::-1]], value)
+    return Switch("window", "Stretch of the spectrum", [("", "Strongest in view"), *options[::-1]], value)

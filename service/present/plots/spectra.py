@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from spinstop.processing import Line
+from spinstop.processing.rule.bands import within
 from spinstop.processing.spectrum.transform import Spectrum
 from spinstop.service.present.context import PlotContext
 from spinstop.service.present.plots.panel import (
@@ -29,7 +30,7 @@ _DENOISED = (
 # The least distance between two labels, as a share of the part in view. These fit on an A4 page.
 _LABEL_GAP, _INTEGRAL_GAP = 0.018, 0.05
 # The shares of the plot's height that are kept for the labels at the top and the integrals at the bottom.
-_LABEL_ROOM, _INTEGRAL_ROOM = 0.22, 0.1
+_LABEL_ROOM, _INTEGRAL_ROOM, _MARGIN = 0.22, 0.08, 0.04
 # The axis of all that keeps its height while the intensity is zoomed.
 _FIXED_AXIS = {"overlaying": "y", "range": [0, 1], "visible": False, "fixedrange": True}
 
@@ -51,15 +52,12 @@ def spectrum(context: PlotContext) -> Panel | None:
     data.append(Curve(x, processed.noise, "Noise, 1 σ", "--warn", 1.5, {"visible": "legendonly"}))
     has_integrals = integral_table(processed, settings, units) is not None
     data += _line_marks(context, processed, lines) + (_integrals(context, processed) if has_integrals else [])
-    visible = processed.curve[crop(processed.frequency_hz, context.zoom("spectrum").x)]
-    low, high = visible.min(initial=0), visible.max(initial=0)
-    above, below = _LABEL_ROOM * bool(lines), _INTEGRAL_ROOM * has_integrals
-    height = (high - low) / (1 - above - below)
+    heights = _height_range(
+        context, processed, _LABEL_ROOM if lines else _MARGIN, _INTEGRAL_ROOM * has_integrals
+    )
     layout = {
         "xaxis": axis(title, range=[x[-1], x[0]], hoverformat=".6~g", exponentformat="none"),
-        "yaxis": axis(
-            "Intensity", autorangeoptions={"include": [low - below * height, high + above * height]}
-        ),
+        "yaxis": axis("Intensity", **({"range": heights} if heights[0] < heights[1] else {})),
         "yaxis2": _FIXED_AXIS,
         "shapes": named_bands(context, scale) + _span_of_singular_values(context),
         "annotations": [caption(context)],
@@ -109,6 +107,17 @@ def fid(context: PlotContext) -> Panel | None:
     ]
     layout = {"xaxis": axis(f"Time ({unit})", range=[0, time[-1]]), "yaxis": axis("Real part")}
     return Panel("fid", "FID", data, layout, zoomable=True)
+
+
+def _height_range(context: PlotContext, processed: Spectrum, above: float, below: float) -> list[float]:
+    """The range that holds the part in view, with these shares free. An excluded line may run off it."""
+    in_view = crop(processed.frequency_hz, context.zoom("spectrum").x)
+    is_wanted = ~within(processed.frequency_hz[in_view], context.run.settings.excluded(context.acquisition))
+    curves = [each[in_view] for each in (processed.curve, processed.denoised) if each is not None]
+    values = np.concatenate([each[is_wanted] if is_wanted.mean() > 0.5 else each for each in curves])
+    low, high = values.min(initial=0), values.max(initial=0)
+    whole = (high - low) / (1 - above - below - _MARGIN)
+    return [low - (below + _MARGIN) * whole, high + above * whole]
 
 
 def _line_marks(context: PlotContext, processed: Spectrum, lines: Sequence[Line]) -> list[Plotly]:

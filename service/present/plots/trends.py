@@ -175,7 +175,7 @@ def _panel(context: PlotContext, id: str, title: str, data: list[Plotly], y: Plo
     marks = [(context.trend[-1].goal_met_at, "--good", "Goal met")]
     if context.choices.block and context.verdict.block < context.trend[-1].block:
         marks.append((context.verdict.transients, "--ink", "On show"))
-    marks += [(each.transients, "--violet", "Changed") for each in getattr(context.run, "changes", ())]
+    marks += [(each.transients, "--violet", "Changed") for each in context.run.changes]
     names = [name for _, _, name in marks]
     upright = {"type": "line", "yref": "y domain", "y0": 0, "y1": 1}
     shapes = [

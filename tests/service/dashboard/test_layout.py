@@ -145,6 +145,12 @@ def test_referencing_moves_the_axis_the_labels_and_the_tables_together():
     assert "-7.5000 ppm" in panel(layout, "spectrum").note
 
 
+def test_an_excluded_solvent_does_not_set_the_height():
+    layout = layout_of(FID, *fid_result({-250: 100.0, 125: 1.0}), exclude_hz=[(-300, -200)])
+    shown, (_, top) = trace(layout, "spectrum", "Average"), panel(layout, "spectrum").layout["yaxis"]["range"]
+    assert shown["y"][shown["x"] > 51].max() < top < shown["y"].max() / 20
+
+
 def test_the_absence_plot_draws_what_the_goal_tests():
     trend = [
         Verdict(block=n, transients=8 * n, hidden_amplitude=1 / n, noisiest_hidden_amplitude=4 / n)
@@ -165,7 +171,7 @@ def test_noise_has_no_open_gap_and_no_signal_to_noise_ratio():
     assert panel(noise, "singular").note.startswith("No signal is certain")
     assert noise.figures[0].value == "–"
     line = layout_of(FID, gaps, fid_result({125: 1.0})[1])
-    assert panel(line, "singular").note == "The gap is open at rank 1, in the window from 55.00 to 50.00 ppm."
+    assert panel(line, "singular").note == "The gap is open at rank 1 from 55.00 to 50.00 ppm."
     assert line.figures[0].value == "9.0"
 
 

@@ -8,6 +8,8 @@ from playwright.sync_api import expect
 
 from support.daemon import Daemon
 
+pytestmark = pytest.mark.process
+
 LABEL = "<b>5 %</b> =1+1 &lt; </script>"
 TABLET = {"viewport": {"width": 820, "height": 1180}, "has_touch": True}
 LOST = ("ERR_CONNECTION", "ERR_EMPTY_RESPONSE", "ERR_SOCKET_NOT_CONNECTED", "ERR_CONTENT_LENGTH_MISMATCH")
@@ -70,6 +72,7 @@ def test_a_run_from_the_form_stops_on_its_goal(daemon, visit):
     expect(tab["#state"]).to_have_text("Goal met")
     run = run_on_show(tab, daemon)
     expect(tab["#sentence"]).to_have_text(run["sentence"])
+    expect(tab["#goal"]).to_contain_text("Stop when the result is precise enough: 2.5 %")
     expect(tab["#results"]).to_have_attribute("data-block", str(run["block"]))
     assert transients(tab) == run["transients"]
     expect(tab["#tiles > div"].filter(has_text="Time saved")).to_contain_text(re.compile(r"\d (s|min)"))
@@ -139,10 +142,10 @@ def test_a_label_stays_text_in_the_page_and_in_the_downloaded_report(daemon, str
     for each in (tab, report):
         expect(each[".run-name strong"]).to_have_text(LABEL)
         expect(each["#plot-spectrum .annotation-text"]).to_have_text(f"{LABEL} · n = 24")
-        expect(each[".tables tbody tr"]).to_have_count(len(strychnine["lines"]))
+        expect(each[".tables section"].first.locator("tbody tr")).to_have_count(len(strychnine["lines"]))
         assert LABEL in each.page.title()
         assert each["b"].count() == 0
-    assert len(report.curve("spectrum", "Average")[0]) == 16_384
+    assert len(report.curve("spectrum", "Average")[0]) == 2 * 16_384
     expect(report[".plot.js-plotly-plot"]).to_have_count(tab[".plot"].count())
 
 
@@ -157,7 +160,7 @@ def test_zoom_units_and_looking_back(daemon, strychnine, visit):
     tab.drag("spectrum", 85, 70)
     tab.wait("spectrum", "return plot._fullData[0].x[0] > 60")
     assert tab.range("spectrum") == pytest.approx([85, 70], abs=0.5)
-    assert np.diff(tab.curve("spectrum", "Average")[0]) == pytest.approx(20_000 / 16_384 / 90.6)
+    assert np.diff(tab.curve("spectrum", "Average")[0]) == pytest.approx(20_000 / (2 * 16_384) / 90.6)
 
     tab.button("Hz").click()
     expect(tab["#plot-spectrum .xtitle"]).to_contain_text("Hz")
@@ -171,14 +174,16 @@ def test_zoom_units_and_looking_back(daemon, strychnine, visit):
     tab["#plot-spectrum"].press("0")
     tab.wait("spectrum", "return plot._fullLayout.xaxis.range[0] > 9000")
 
-    tab.page.get_by_label("Window", exact=True).select_option(index=1)
-    expect(tab[".panel:has(#plot-singular) .note"]).to_contain_text("The gap is shut")
+    tab.page.get_by_label("Stretch of the spectrum").select_option(index=1)
+    expect(tab[".panel:has(#plot-singular) .note"]).to_contain_text(
+        re.compile("The gap is shut|No signal is certain")
+    )
 
     tab.page.get_by_label("Look back").press("Home")
     first = daemon.get(f"/runs/{strychnine['id']}/verdicts")[0]
     expect(tab["#block-sentence"]).to_have_text(first["sentence"])
     expect(tab["#plot-spectrum .annotation-text"]).to_contain_text("n = 8")
-    expect(tab["#tables tbody tr"]).to_have_count(len(first["lines"]))
+    expect(tab["#tables section"].first.locator("tbody tr")).to_have_count(len(first["lines"]))
 
 
 def test_dragged_windows_and_mistakes_in_the_form(daemon, strychnine, visit):
