@@ -9,6 +9,12 @@ from spinstop.processing.linalg.line import Line
 from spinstop.processing.rule.options import Band
 from spinstop.processing.types import RealArray
 
+ALLOWANCE = 0.03
+"""The share of an integral by which its tails, phase and baseline are taken to be uncertain.
+
+The regions of single protons in a real spectrum of aspirin differ by about so much, however low the noise.
+"""
+
 # A region reaches this many line widths beyond its outer lines. That holds 97 % of a Lorentzian.
 _REACH_WIDTHS = 10
 # Lines under this share of the tallest, such as 13C satellites, get no region of their own.
@@ -24,6 +30,11 @@ class Integral(NamedTuple):
     value: float
     error: float
     """One standard error, from the noise alone."""
+
+    @property
+    def whole_error(self) -> float:
+        """The error with the `ALLOWANCE` added in quadrature."""
+        return float(np.hypot(self.error, ALLOWANCE * self.value))
 
 
 def multiplet_regions(lines: Sequence[Line], added_width_hz: float) -> list[Band]:

@@ -20,7 +20,7 @@ from spinstop.processing.spectrum.transform import Spectrum
 from spinstop.processing.types import SettingError, View
 from spinstop.service.exports.source import ExportSource, acquisition_of
 from spinstop.service.models import Run
-from spinstop.service.present.processed import integral_factor, processed_spectrum, units_for
+from spinstop.service.present.processed import processed_spectrum, relative_integrals, units_for
 from spinstop.service.present.units import Units
 
 _ROWS_AT_ONCE = 4096
@@ -85,11 +85,11 @@ def write_phased(source: ExportSource, settings: SpectrumSettings) -> Iterator[b
 def write_integrals(source: ExportSource, settings: SpectrumSettings) -> Iterator[bytes]:
     """A row for each integrated region, from left to right."""
     spectrum, units = _processed(source, settings)
-    factor = integral_factor(spectrum, settings)
+    relative = relative_integrals(spectrum, settings).tolist()
     names = ["from_ppm", "to_ppm", "from_hz", "to_hz", "relative", "relative_se", "amplitude", "amplitude_se"]
     rows = (
-        [units.ppm.of(high), units.ppm.of(low), high, low, factor * value, factor * error, value, error]
-        for (low, high), value, error in spectrum.integrals
+        [*map(units.ppm.of, each.band_hz[::-1]), *each.band_hz[::-1], *scaled, each.value, each.whole_error]
+        for each, scaled in zip(spectrum.integrals, relative, strict=True)
     )
     return _encode(names, rows)
 

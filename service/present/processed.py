@@ -1,10 +1,13 @@
 """The phased spectrum of a result, the words for how it was processed, and the table of its integrals."""
 
+import numpy as np
+
 from spinstop.processing import Acquisition, Options, Verdict
 from spinstop.processing.kinds import KINDS
+from spinstop.processing.spectrum.integrals import ALLOWANCE
 from spinstop.processing.spectrum.settings import SpectrumSettings
 from spinstop.processing.spectrum.transform import Spectrum, process
-from spinstop.processing.types import View
+from spinstop.processing.types import RealArray, View
 from spinstop.service.present.tables import Table
 from spinstop.service.present.units import Unit, Units
 from spinstop.service.present.words import counted, figures, time_unit, with_error
@@ -64,31 +67,32 @@ def processing_text(spectrum: Spectrum, settings: SpectrumSettings, units: Units
     return " ".join(sentences)
 
 
-def integral_factor(spectrum: Spectrum, settings: SpectrumSettings) -> float:
-    """What turns an integral into the relative number that is shown."""
-    number, value = settings.integral_scale or (1, 1.0)
+def relative_integrals(spectrum: Spectrum, settings: SpectrumSettings) -> RealArray:
+    """Each integral on the user's scale, with its error, as [regions, 2]."""
+    number, known = settings.integral_scale or (1, 1.0)
     if number > len(spectrum.integrals):
-        number, value = 1, 1.0
-    return value / (abs(spectrum.integrals[number - 1].value) or 1) if spectrum.integrals else 1.0
+        number, known = 1, 1.0
+    values = np.array([(each.value, each.whole_error) for each in spectrum.integrals]).reshape(-1, 2)
+    return values * known / (abs(values[number - 1, 0]) or 1) if len(values) else values
 
 
 def integral_table(spectrum: Spectrum, settings: SpectrumSettings, units: Units) -> Table | None:
     """None where no region was asked for and there are not two to compare."""
     if len(spectrum.integrals) < (1 if settings.integrals_hz or settings.integrals_ppm else 2):
         return None
-    factor, unit = integral_factor(spectrum, settings), units.scale.unit
+    relative, unit = relative_integrals(spectrum, settings), units.scale.unit
     rows = [
         [
             str(number),
             *(units.position(edge) for edge in each.band_hz[::-1]),
-            with_error(factor * each.value, factor * each.error),
-            with_error(each.value, each.error),
+            with_error(*relative[number - 1]),
+            with_error(each.value, each.whole_error),
         ]
         for number, each in enumerate(spectrum.integrals, 1)
     ]
     note = (
-        "Each is a sum over the phased real part, less the baseline beside the region. ± is the noise of "
-        "that region alone: phase, overlap and incomplete relaxation add to it."
+        "Each is a sum over the phased real part, less the baseline beside the region. ± is its noise, with "
+        f"{100 * ALLOWANCE:g} % for tails, phase and baseline. Overlap and incomplete relaxation add to that."
     )
     if settings.integral_scale and settings.integral_scale[0] > len(rows):
         note += f" There is no region {settings.integral_scale[0]} to scale to."

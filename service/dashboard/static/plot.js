@@ -75,7 +75,7 @@ for (const [event, printing] of [["beforeprint", true], ["afterprint", false]]) 
   addEventListener(event, () => {
     document.documentElement.classList.toggle("printing", printing);
     for (const node of document.querySelectorAll(".plot")) {
-      node.drawAgain?.({ width: node.clientWidth, height: node.clientHeight });
+      node.drawAgain?.({ width: node.clientWidth, height: node.clientHeight, font: { size: 10 } });
       if (!printing) node.drawAgain?.({ autosize: true });
     }
   });

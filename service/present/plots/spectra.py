@@ -20,7 +20,7 @@ from spinstop.service.present.plots.panel import (
     unit_switch,
 )
 from spinstop.service.present.plots.singular import chosen_window
-from spinstop.service.present.processed import integral_factor, integral_table, processing_text
+from spinstop.service.present.processed import integral_table, processing_text, relative_integrals
 from spinstop.service.present.words import time_unit
 
 _MODES = [("real", "Real"), ("magnitude", "Magnitude"), ("absorption", "Pure absorption")]
@@ -28,9 +28,17 @@ _DENOISED = (
     "The denoised curve looks cleaner than the data are: evidence and error bars come from the average."
 )
 # The least distance between two labels, as a share of the part in view. These fit on an A4 page.
-_LABEL_GAP, _INTEGRAL_GAP = 0.018, 0.05
+_LABEL_GAP, _INTEGRAL_GAP = 0.018, 0.035
+# A line under this share of the tallest line in view cannot be seen, and gets no mark.
+_SMALLEST_MARKED = 0.01
 # The shares of the plot's height that are kept for the labels at the top and the integrals at the bottom.
 _LABEL_ROOM, _INTEGRAL_ROOM, _MARGIN = 0.22, 0.08, 0.04
+# By the flag that a line has: the symbol and the colour of its mark, and its remark.
+_MARKS = {
+    "undamped": ("x", "--warn", ", a spur"),
+    "unresolved": ("triangle-down-open", "--warn", ", unresolved"),
+    "": ("triangle-down", "--good", ""),
+}
 # The axis of all that keeps its height while the intensity is zoomed.
 _FIXED_AXIS = {"overlaying": "y", "range": [0, 1], "visible": False, "fixedrange": True}
 
@@ -121,31 +129,26 @@ def _height_range(context: PlotContext, processed: Spectrum, above: float, below
 
 
 def _line_marks(context: PlotContext, processed: Spectrum, lines: Sequence[Line]) -> list[Plotly]:
-    """A mark over every line, and the position of as many as there is room for, the tallest first."""
+    """A mark over every line that can be seen, and its position where there is room."""
     if not lines:
         return []
     units, hz = context.units, np.array([line.frequency_hz for line in lines])
-    spurs = [getattr(line, "undamped", False) for line in lines]
-    remarks = [
-        ", spur" if spur else ", unresolved" * line.unresolved
-        for line, spur in zip(lines, spurs, strict=True)
-    ]
-    colours = ["--warn" if remark else "--good" for remark in remarks]
-    symbols = [
-        "x" if spur else "triangle-down" + "-open" * bool(r) for spur, r in zip(spurs, remarks, strict=True)
-    ]
+    heights = np.interp(hz, processed.frequency_hz, np.abs(processed.phased))
+    marked = _spaced(context, processed, hz, heights, 0.0)
+    marked = [index for index in marked if heights[index] >= _SMALLEST_MARKED * heights[marked[0]]]
+    labelled = [index for index in _spaced(context, processed, hz, heights, _LABEL_GAP) if index in marked]
+    flags = [next((flag for flag in _MARKS if getattr(line, flag, False)), "") for line in lines]
+    symbols, colours, remarks = ([_MARKS[flags[index]][part] for index in marked] for part in range(3))
     group = {"yaxis": "y2", "legendgroup": "lines"}
     marks = {
-        "x": units.scale.of(hz),
-        "y": [0.82] * len(lines),
+        "x": units.scale.of(hz[marked]),
+        "y": [0.82] * len(marked),
         "name": "Lines",
         "mode": "markers",
         "marker": {"symbol": symbols, "size": 7, "color": colours},
-        "text": [f"Line {number}{remark}" for number, remark in enumerate(remarks, 1)],
+        "text": [f"Line {index + 1}{remark}" for index, remark in zip(marked, remarks, strict=True)],
         "hovertemplate": f"%{{text}}: %{{x}} {units.scale.unit}<extra></extra>",
     }
-    heights = np.interp(hz, processed.frequency_hz, np.abs(processed.curve))
-    labelled = _spaced(context, processed, hz, heights, _LABEL_GAP)
     # Only the text of a bar can stand upright, so each label tops an invisible bar.
     labels = {
         "type": "bar",
@@ -154,7 +157,8 @@ def _line_marks(context: PlotContext, processed: Spectrum, lines: Sequence[Line]
         "width": 1e-9 * units.scale.slope,
         "name": "Labels",
         "text": [
-            "spur" if spurs[index] else units.position(hz[index]).replace("-", "−") for index in labelled
+            "spur" if flags[index] == "undamped" else units.position(hz[index]).replace("-", "−")
+            for index in labelled
         ],
         "textposition": "outside",
         "textangle": -90,
@@ -169,9 +173,9 @@ def _line_marks(context: PlotContext, processed: Spectrum, lines: Sequence[Line]
 
 def _integrals(context: PlotContext, processed: Spectrum) -> list[Plotly]:
     """A bar under each region, and its relative integral where there is room."""
-    scale, factor = context.units.scale, integral_factor(processed, context.choices.spectrum)
+    scale = context.units.scale
     edges = np.array([each.band_hz for each in processed.integrals])
-    values, centres = np.array([factor * each.value for each in processed.integrals]), edges.mean(axis=1)
+    values, centres = relative_integrals(processed, context.choices.spectrum)[:, 0], edges.mean(axis=1)
     shown = _spaced(context, processed, centres, np.abs(values), _INTEGRAL_GAP)
     group = {"yaxis": "y2", "legendgroup": "integrals", "hoverinfo": "skip"}
     bars = {

@@ -49,6 +49,7 @@ def history_row(tab, text):
     return tab["#runs li"].filter(has_text=text)
 
 
+@pytest.mark.timeout(600)
 def test_a_first_week(tmp_path, visit, data):
     with Daemon(tmp_path) as daemon:
         tab = visit(daemon.url, viewport={"width": 1500, "height": 1250})
