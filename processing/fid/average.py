@@ -6,7 +6,7 @@ from scipy import fft
 from spinstop.processing.fid.filter_bank import bank_for
 from spinstop.processing.rule.acquisition import BaseAcquisition
 from spinstop.processing.rule.subaverages import SubAverages
-from spinstop.processing.types import ComplexArray
+from spinstop.processing.types import ComplexArray, RealArray
 
 # The scatter of so many sub-averages gives an error bar to within a fifth.
 _GROUPS = 17
@@ -19,6 +19,8 @@ class Average:
         points = acquisition.points
         self.bank = bank_for(points)
         self.count = 0
+        self.samples = 0
+        """The independent values behind the scatter. They are fewer than the scans if sums were added."""
         self.mean: ComplexArray = np.zeros(points, complex)
         self.cell_scatter = np.zeros(self.bank.size)
         """Σ|y − mean y|² for each cell of the bank."""
@@ -27,17 +29,22 @@ class Average:
         self._subaverages = SubAverages(acquisition, _GROUPS)
         self._response: ComplexArray | None = None
 
-    def add(self, scans: ComplexArray) -> None:
-        """Welford's update: √((k − 1)/k) times a scan's distance from the mean before it is pure noise."""
+    def add(self, scans: ComplexArray, sizes: RealArray | None = None) -> None:
+        """Takes single scans, or the means of `sizes` scans each.
+
+        This is Welford's update: √((k − 1)/k) times a scan's distance from the mean before it is pure noise.
+        """
         if not len(scans):
             return
-        self._subaverages.add(scans)
+        self._subaverages.add(scans, sizes)
         noise = np.empty_like(scans)
-        for scan, distance in zip(scans, noise, strict=True):
-            self.count += 1
+        for index, (scan, distance) in enumerate(zip(scans, noise, strict=True)):
+            size = 1 if sizes is None else round(sizes[index])
+            self.count += size
             np.subtract(scan, self.mean, out=distance)
-            self.mean = self.mean + distance / self.count
-            distance *= np.sqrt((self.count - 1) / self.count)
+            self.mean = self.mean + distance * (size / self.count)
+            distance *= np.sqrt(size * (self.count - size) / self.count)
+        self.samples += len(scans)
         self.cell_scatter += self.bank.summed_power(noise)
         spectra = fft.fft(noise)
         self.bin_scatter += (spectra.real**2 + spectra.imag**2).sum(axis=0)

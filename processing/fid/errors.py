@@ -5,10 +5,10 @@ import numpy as np
 from spinstop.processing.fid import lorentzians
 from spinstop.processing.fid.average import Average
 from spinstop.processing.fid.components import ComponentModel
+from spinstop.processing.fid.drift.corrections import phasors
 from spinstop.processing.fid.grouping import Group
 from spinstop.processing.fid.noise import FEWEST_SCANS, Noise
 from spinstop.processing.fid.subband import SubBand, level_for
-from spinstop.processing.fid.template import phasors
 from spinstop.processing.rule.subaverages import widened
 from spinstop.processing.types import ComplexArray, RealArray
 

@@ -4,12 +4,16 @@ from dataclasses import replace
 from math import degrees
 
 import numpy as np
+from numpy.typing import NDArray
 
 from spinstop.processing.fid.analysis import InterimAnalysis
-from spinstop.processing.fid.drift import Aligner
+from spinstop.processing.fid.average import Average
+from spinstop.processing.fid.drift import checks
+from spinstop.processing.fid.drift.aligner import SEARCH_SHARE, Aligner
+from spinstop.processing.fid.drift.coverage import coverage_of
 from spinstop.processing.fid.filter_bank import bank_for
 from spinstop.processing.fid.findings import findings_of
-from spinstop.processing.fid.kind import FidOptions
+from spinstop.processing.fid.kind import FidOptions, FidResults
 from spinstop.processing.fid.lorentzians import wrap
 from spinstop.processing.fid.regions import Regions
 from spinstop.processing.fid.view import view_of
@@ -19,39 +23,90 @@ from spinstop.processing.rule.evidence import ErrorBudget
 from spinstop.processing.rule.findings import Findings
 from spinstop.processing.types import ComplexArray, View
 
+_STEADY_ONLY = "Alignment is off, so this holds only for a line that keeps its frequency and its phase."
+
 
 class FidEstimator:
     """See `Estimator` for its methods, and `view_of` for the keys of its view."""
 
     def __init__(self, acquisition: BaseAcquisition) -> None:
         self._acquisition = acquisition
-        self._aligner: Aligner | None = None
+        self._scans: Aligner | Average | None = None
+        """Takes the scans: an `Average` by itself if they are not to be aligned."""
+        self._numbers: NDArray[np.intp] | None = None
+        self._transients = 0
         self._analysis: InterimAnalysis | None = None
         self._shift = 0j
 
     def configure(self, options: FidOptions, bands: Bands) -> None:
-        self._options, self._regions = options, Regions(bands, bank_for(self._acquisition.points))
-        if self._aligner is None:
-            self._aligner = Aligner(self._acquisition, self._regions, options.false_stop_rate, options.align)
-        self._aligner.regions = self._regions
+        acquisition = self._acquisition
+        self._options, self._regions = options, Regions(bands, bank_for(acquisition.points))
+        if isinstance(self._scans, Aligner):
+            self._scans.regions = self._regions
+        elif self._scans is None and options.align:
+            self._scans = Aligner(acquisition, self._regions, options.false_stop_rate)
+        elif self._scans is None:
+            self._scans = Average(acquisition)
+
+    def expect(self, numbers: NDArray[np.intp]) -> None:
+        """Takes the transient numbers of the scans that are added next. By default they follow the last."""
+        self._numbers = numbers
 
     def add(self, scans: ComplexArray) -> None:
-        assert self._aligner
-        self._aligner.add(scans)
+        numbers = self._transients + np.arange(len(scans)) if self._numbers is None else self._numbers
+        self._numbers, self._transients = None, int(numbers[-1]) + 1
+        if isinstance(self._scans, Aligner):
+            self._scans.add(scans, numbers)
+        elif self._scans:
+            self._scans.add(scans)
 
     def estimate(self, budget: ErrorBudget) -> Findings:
-        assert self._aligner
-        aligner, hz = self._aligner, self._regions.hz_per_radian
-        self._analysis = InterimAnalysis(
-            aligner.average, self._regions, self._options, budget, self._analysis
-        )
-        self._shift = aligner.mean
-        findings = findings_of(self._analysis, self._acquisition, self._shift)
-        drift = {
-            "drift_hz": aligner.latest.imag * hz,
-            "drift_deg": degrees(wrap(np.array(aligner.latest.real))),
-        }
-        return replace(findings, results=findings.results.model_copy(update=drift))
+        assert self._scans
+        if isinstance(self._scans, Average):
+            return replace(self._findings(self._scans, budget), absence_covers=_STEADY_ONLY)
+        aligner, budget = self._scans, replace(budget, rate=budget.rate * (1 - SEARCH_SHARE))
+        if budget.before is None:
+            aligner.search_now()
+        findings = self._with_drift(aligner, budget)
+        if findings.detections and aligner.take_up():
+            findings = self._with_drift(aligner, budget)
+        hidden, sought = findings.results.noisiest_hidden_amplitude, self._options.target_of("absence")
+        if sought and hidden and hidden <= sought and aligner.search_now():
+            findings = self._with_drift(aligner, budget)
+        return findings
 
     def view(self) -> View:
         return view_of(self._analysis, self._shift) if self._analysis else {}
+
+    def _findings(self, average: Average, budget: ErrorBudget) -> Findings:
+        """The components of the previous analysis are a start only as long as the scans stay as they were."""
+        earlier = self._analysis if self._analysis and self._analysis.average is average else None
+        self._analysis = InterimAnalysis(average, self._regions, self._options, budget, earlier)
+        return findings_of(self._analysis, self._acquisition, self._shift)
+
+    def _with_drift(self, aligner: Aligner, budget: ErrorBudget) -> Findings:
+        """The findings in the aligned average, with the drift's own results and checks."""
+        record, self._shift = aligner.record, aligner.record.mean
+        findings = self._findings(aligner.average, budget)
+        assert self._analysis
+        results, moved = dict(findings.results), record.latest - record.first
+        coverage = coverage_of(aligner, self._analysis, findings.results, budget.rate, self._transients)
+        for name in ("hidden_amplitude", "noisiest_hidden_amplitude"):
+            results[name] *= coverage.factor
+        results |= {
+            "drift_hz": moved.imag * self._regions.hz_per_radian,
+            "drift_deg": degrees(wrap(np.array(moved.real))),
+            "drift_hz_per_transient": checks.drift_rate(aligner),
+        }
+        lines = findings.results.lines
+        failed = [
+            *checks.phase_checks(aligner),
+            *checks.loss_check(aligner, lines),
+            *checks.band_check(aligner, lines, self._acquisition, self._options, self._transients),
+        ]
+        return replace(
+            findings,
+            results=FidResults(**results),
+            checks=[*failed, *findings.checks],
+            absence_covers=coverage.sentence,
+        )

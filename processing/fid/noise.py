@@ -70,11 +70,11 @@ def measured(average: Average) -> bool:
 
 
 def from_scans(average: Average) -> Noise:
-    count, least = average.count, _least(average)
-    pairs = max(count * (count - 1), 1)
-    smoothing = min(ceil(_SMOOTH_SAMPLES / max(count - 1, 1)) | 1, len(average.mean))
+    samples, least = average.samples, _least(average)
+    pairs = max(average.count * (samples - 1), 1)
+    smoothing = min(ceil(_SMOOTH_SAMPLES / max(samples - 1, 1)) | 1, len(average.mean))
     bins = average.bin_scatter / pairs + least * len(average.mean)
-    return Noise(average.cell_scatter / pairs + least, count, bins, smoothing)
+    return Noise(average.cell_scatter / pairs + least, samples, bins, smoothing)
 
 
 def shared(noise: Noise, residual: ComplexArray) -> float:

@@ -105,7 +105,6 @@ def is_refused(kind, goal, options):
 
 
 OPEN_FAULTS = {
-    ("fid", "both"): "alignment moves the scans where a window and an excluded band are given together",
     ("cpmg", "in excluded bands"): "the fit of compounds and the water's tail ignore excluded bands",
     ("cpmg", "no signal", "snr"): "the tail of the excluded water line counts as signal",
 }

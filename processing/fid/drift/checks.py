@@ -1,0 +1,128 @@
+"""What the user is told about the movement of the scans."""
+
+from collections.abc import Iterator, Sequence
+from math import degrees, sqrt
+
+import numpy as np
+
+from spinstop.processing.fid.drift.aligner import Aligner
+from spinstop.processing.fid.drift.follower import VISIBLE
+from spinstop.processing.linalg.line import Line
+from spinstop.processing.rule.acquisition import BaseAcquisition
+from spinstop.processing.rule.findings import FailedCheck
+from spinstop.processing.rule.options import BaseOptions
+from spinstop.processing.rule.wording import duration
+
+# A receiver's filter is flat over about this share of the spectral width.
+_FLAT_SHARE = 0.8
+# A phase that scatters by more than this variance, in rad², lowers amplitudes by over 5 %.
+_PHASE_VARIANCE = 0.1
+# The goal is withheld once the line is missing from this share of the scans.
+_MOST_LOST = 0.1
+
+_STRONGER = "Check the console's reference and trigger, or use a stronger sample."
+
+
+def phase_checks(aligner: Aligner) -> Iterator[FailedCheck]:
+    """The phase of the signal is not the same in every scan."""
+    if aligner.record.phase_fault == "cycle":
+        yield FailedCheck(
+            "phase_cycle",
+            "the signal's phase steps by quarter turns from scan to scan, so a plain sum cancels it",
+            "The scans were turned back. Let the receiver's phase follow the pulse's phase cycle. If the "
+            "cycle is meant to cancel this signal, switch alignment off.",
+        )
+    elif aligner.record.phase_fault:
+        yield FailedCheck(
+            "random_phase",
+            "the signal has a different phase in each scan",
+            "Each scan was turned to a common phase, so the phases of the lines mean little. Check that the "
+            "transmitter and the receiver share one reference, and that the trigger is steady.",
+        )
+    template, follower = aligner.template, aligner.follower
+    if path := aligner.unfollowed:
+        place = aligner.regions.bands.position(float(path.omega.mean()) * aligner.regions.hz_per_radian)
+        yield FailedCheck(
+            "unsteady_signal",
+            f"a signal near {place} changes its phase or frequency from scan to scan",
+            f"It is too weak in one scan to be aligned, and is lost in the average. {_STRONGER}",
+            withholds_goal=True,
+        )
+    elif template and follower and template.power < VISIBLE:
+        variance = follower.scatter.phase_excess(4) / (2 * template.power)
+        if variance > _PHASE_VARIANCE:
+            yield FailedCheck(
+                "unsteady_signal",
+                f"the signal's phase scatters by about {min(degrees(sqrt(variance)), 90):.0f}° between scans",
+                f"It is too weak in one scan to be aligned, so its amplitude is too low. {_STRONGER}",
+                withholds_goal=True,
+            )
+
+
+def loss_check(aligner: Aligner, lines: Sequence[Line]) -> Iterator[FailedCheck]:
+    """Scans in which the line was not where it was followed lower its amplitude by more than its error."""
+    if not aligner.follower or not (lost := aligner.follower.loss.scans):
+        return
+    share = lost / aligner.average.count
+    if share > min((line.amplitude_se or 0.0) / line.amplitude for line in lines) if lines else True:
+        yield FailedCheck(
+            "line_lost",
+            f"the line was missing from about {lost:,} of the scans",
+            f"It moved too fast to be followed, or its signal fell, so amplitudes are up to "
+            f"{100 * share:.0f} % too low. Check the sample and the pulse, and let the magnet settle.",
+            withholds_goal=share > _MOST_LOST,
+        )
+
+
+def drift_rate(aligner: Aligner) -> float | None:
+    """The slope of the corrections over the latest third of the run, in hertz a transient."""
+    if not aligner.template:
+        return None
+    sizes, times, corrections = (each[-max(len(each) // 3, 16) :] for each in aligner.history.track())
+    weights = sizes * (times - sizes @ times / sizes.sum())
+    return float(weights @ corrections.imag / (weights @ times)) * aligner.regions.hz_per_radian
+
+
+def band_check(
+    aligner: Aligner,
+    lines: Sequence[Line],
+    acquisition: BaseAcquisition,
+    options: BaseOptions,
+    transients: int,
+) -> Iterator[FailedCheck]:
+    """A line has drifted out of the band, or will do so before the run is twice as long as it is now."""
+    rate, record, hz = drift_rate(aligner), aligner.record, aligner.regions.hz_per_radian
+    if not rate or not lines:
+        return
+    width_hz = _FLAT_SHARE / acquisition.dwell_s
+    band = "the flat part of the spectrum"
+    if acquisition.bandwidth_hz and acquisition.bandwidth_hz < width_hz:
+        width_hz, band = acquisition.bandwidth_hz, "the bandwidth of the pulse"
+    at_start = np.array([line.frequency_hz for line in lines]) - (record.mean - record.first).imag * hz
+    drift, side = (record.latest - record.first).imag * hz, np.sign(rate)
+    # A line that was outside from the start is the user's choice.
+    if not len(inside := at_start[np.abs(at_start) < width_hz / 2]):
+        return
+    room = width_hz / 2 + (acquisition.retune_range_hz or 0.0) - np.max(side * (inside + drift))
+    speed = f"{rate:+.3g} Hz a transient"
+    if acquisition.repetition_s:
+        speed += f" ({60 * rate / acquisition.repetition_s:+.3g} Hz a minute)"
+    advice = (
+        "Move the carrier after the line or let the instrument retune, and steady the magnet's temperature."
+    )
+    if room <= 0:
+        yield FailedCheck(
+            "left_band",
+            f"a line has drifted out of {band}, at {speed}",
+            f"The latest scans hold less of it, so its amplitude is too low. {advice}",
+            withholds_goal=options.goal in ("precision", "absence"),
+        )
+        return
+    left = round(room / abs(rate))
+    if left < min(transients, (options.max_transients or np.inf) - transients):
+        when = f"{left:,} transients"
+        if acquisition.repetition_s:
+            when += f" ({duration(left * acquisition.repetition_s)})"
+        yield FailedCheck(
+            "leaving_band", f"a line drifts by {speed}, and will leave {band} in about {when}", advice
+        )

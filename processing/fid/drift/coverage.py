@@ -1,0 +1,53 @@
+"""Which drift the goal `absence` covers, and how much stronger a drifting line must be to be found."""
+
+from dataclasses import dataclass
+from math import log, pi, sqrt
+
+from scipy.special import ndtri
+
+from spinstop.processing.fid.analysis import InterimAnalysis
+from spinstop.processing.fid.drift.aligner import Aligner
+from spinstop.processing.rule.evidence import power_ratio
+from spinstop.processing.rule.verdict import Results
+
+# A segment holds a sum of scans, and drift within it is not undone. Up to the span below, that costs a line
+# less of its amplitude than this share.
+_SMEARING = 0.97
+# The search's span is that of a straight track as wide. A track that settles covers at least as much.
+_SEGMENT_FILTERS = 1.5
+
+
+@dataclass(frozen=True)
+class Coverage:
+    factor: float
+    """The weakest drifting line that would have been found, over the weakest steady one."""
+    sentence: str
+
+
+def coverage_of(
+    aligner: Aligner, analysis: InterimAnalysis, results: Results, rate: float, transients: int
+) -> Coverage:
+    """What the searches so far would have found, of a line as wide as `results.hidden_width_hz`.
+
+    `rate` is the chance of missing the line that is accepted, and `transients` the length of the run.
+    """
+    if aligner.template:
+        return Coverage(1.0, "This holds for a line that drifts with the one that was found.")
+    hz = aligner.regions.hz_per_radian
+    decay = (results.hidden_width_hz or 0.0) / (2 * hz)
+    row = min(aligner.rows, key=lambda each: abs(log(each.rate / decay)))
+    if decay > 2 * aligner.rows[-1].rate or decay < aligner.rows[0].rate / 4:
+        return Coverage(
+            1.0, "For a line of this width, that holds only if it keeps its frequency and its phase."
+        )
+    span_hz = (
+        min(aligner.reach(row), _SEGMENT_FILTERS * aligner.history.capacity / 2) * 2 * pi / row.size * hz
+    )
+    margin = -ndtri(rate) / sqrt(2)
+    drifting = sqrt(power_ratio(*aligner.track_level(aligner.regions.counts))) + margin
+    steady = sqrt(power_ratio(analysis.threshold, analysis.noise.samples)) + margin
+    return Coverage(
+        max(drifting / steady / _SMEARING, 1.0),
+        f"This covers a steady or settling drift of up to {span_hz:,.0f} Hz in all "
+        f"({span_hz / transients:.3g} Hz a transient), and a phase that is the same in every scan.",
+    )

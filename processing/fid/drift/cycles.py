@@ -1,0 +1,74 @@
+"""Finds a signal that follows the pulse's phase cycle because the receiver's phase did not follow it."""
+
+from dataclasses import dataclass
+from math import pi
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from spinstop.processing.fid.average import Average
+from spinstop.processing.fid.drift.paths import Path
+from spinstop.processing.fid.drift.receiver import Receiver
+from spinstop.processing.fid.filter_bank import Row
+from spinstop.processing.fid.regions import Regions
+from spinstop.processing.rule.evidence import evidence
+from spinstop.processing.types import RealArray
+
+# In quarter turns: no cycle, every cycle of two or four steps that cancels, and the usual ones of eight
+# steps in both senses of rotation.
+_QUARTERS = "0 02 0123 0321 0213 0231 0022 0220 0132 0312 "
+_QUARTERS += "02201331 02203113 00221133 00223311 00112233 00332211"
+
+CYCLES: RealArray = np.array([np.resize(list(map(int, each)), 8) for each in _QUARTERS.split()]) * pi / 2
+"""[cycles, 8]: the phase of the signal at each step. Cycle 0 is none."""
+
+
+def phases_of(cycle: int, numbers: NDArray[np.intp]) -> RealArray:
+    """The phase that a cycle gives to these transients."""
+    return CYCLES[cycle, numbers % CYCLES.shape[1]]
+
+
+def cycle_along(path: Path, numbers: NDArray[np.intp]) -> int | None:
+    """The cycle that the phases of single scans follow, or None if they follow none."""
+    coherences = [path.coherence(phases_of(cycle, numbers)) for cycle in range(len(CYCLES))]
+    best = int(np.argmax(coherences))
+    if coherences[0] > 0.8 * max(coherences[best], 0.6):
+        return 0
+    return best if coherences[best] > 0.75 else None
+
+
+@dataclass(frozen=True)
+class CycleCandidate:
+    cycle: int
+    evidence: float
+
+
+def best_cycle(receiver: Receiver, average: Average, rows: list[Row], regions: Regions) -> CycleCandidate:
+    """The cycle whose undoing shows the clearest decaying line. `average` is that of the unchanged scans.
+
+    A cycle that was applied cancels artefacts and the mirror images of lines. So the line must be much
+    stronger than any in the plain average.
+    """
+    bank, count = average.bank, average.count
+    steps = np.arange(len(receiver.sizes))
+    turns = np.exp(-1j * CYCLES[:, steps % CYCLES.shape[1]])
+    means = turns @ (receiver.removed(receiver.means(), steps) * receiver.sizes[:, None]) / count
+    means[:, : receiver.ringing] = 0
+    total = average.cell_scatter + count * np.abs(average.response()) ** 2
+    best, plain, strength = CycleCandidate(0, 0.0), 0.0, 0.0
+    for row in rows:
+        power = np.abs(fft.fft(means[:, : len(row.weights)] * row.weights, row.size)) ** 2
+        power *= regions.allowed(bank.omega[row.cells])
+        variance = total[row.cells] - count * power.max(axis=0)
+        # The whole power in a filter is the same for every cycle. What the mean does not take is scatter.
+        variance = np.maximum(variance, 1e-6 * total[row.cells] + 1e-300)
+        plain = max(plain, float(np.max(power[0] * (count * power[0] > 12 * variance / count))))
+        cycle, cell = np.unravel_index((power[1:] / variance).argmax(), power[1:].shape)
+        found = float(evidence(power[cycle + 1, cell], variance[cell], count))
+        if found > best.evidence:
+            turn = np.exp(-1j * bank.omega[row.cells][cell] * np.arange(len(row.weights)))
+            backward = abs(means[cycle + 1, -len(turn) :] @ (row.weights[::-1] * turn)) ** 2
+            if backward < power[cycle + 1, cell] / 3:
+                best, strength = CycleCandidate(int(cycle) + 1, found), power[cycle + 1, cell]
+    return best if strength > 2 * plain else CycleCandidate(0, 0.0)

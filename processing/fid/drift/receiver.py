@@ -1,0 +1,172 @@
+"""What the receiver adds to the scans: an offset, spurs, ringing and interference.
+
+These stay put while the sample's lines move. They must not hold the alignment back, and shifting the scans
+must not smear them into something that looks like a line.
+"""
+
+from collections import deque
+from collections.abc import Iterator
+from functools import lru_cache
+from math import log, pi
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from spinstop.processing.fid.drift.corrections import phasors
+from spinstop.processing.types import ComplexArray, RealArray
+
+_MOST_TONES = 4
+# Interference is measured on so many scans, and counts from this power over the noise of one scan on.
+_LATEST_SCANS, _STRONG_INTERFERENCE = 8, 8.0
+# The noise beside a tone is the median over so many points of the spectrum on each side.
+_NEIGHBOURS = 24
+_LONGEST_RINGING = 32
+# Records longer than this keep 8 sums of scans instead of 16, to save memory.
+_LONG_RECORD = 1 << 15
+
+
+class Receiver:
+    """Sums the scans as they were recorded, by their step in a cycle, and finds the receiver's share."""
+
+    def __init__(self, points: int) -> None:
+        steps = 16 if points <= _LONG_RECORD else 8
+        self.sums = np.zeros((steps, points), complex)
+        """Sum k holds the scans whose transient number leaves the remainder k."""
+        self.sizes = np.zeros(steps)
+        self.spurs = np.zeros(points, complex)
+        """The undamped tones, other than the offset, that are the same in every scan."""
+        self.ringing = 0
+        """So many points at the start of a scan hold ringing."""
+        self._offsets = np.zeros(4, complex)
+        self._interference = np.zeros((0, points), complex)
+        self._latest: deque[ComplexArray] = deque(maxlen=_LATEST_SCANS)
+
+    @property
+    def offset(self) -> complex:
+        """The offset that is left in a plain sum of whole cycles."""
+        return complex(self._offsets.mean())
+
+    def add(self, scans: ComplexArray, numbers: NDArray[np.intp]) -> None:
+        for scan, step in zip(scans, numbers % len(self.sizes), strict=True):
+            self.sums[step] += scan
+            self.sizes[step] += 1
+            self._latest.append(scan.copy())
+
+    def means(self) -> ComplexArray:
+        """`sums` over `sizes`."""
+        means: ComplexArray = np.divide(self.sums, np.maximum(self.sizes, 1)[:, None])
+        return means
+
+    def update(self) -> None:
+        """Measures everything again. An offset turns with the receiver's phase, so it may have period 4."""
+        quarters = self.sums.reshape(-1, 4, self.sums.shape[1]).sum(axis=0)
+        sizes = self.sizes.reshape(-1, 4).sum(axis=0)
+        mean = quarters.sum(axis=0) / sizes.sum()
+        harmonics = fft.fft(quarters / sizes[:, None], axis=0) / 4 if sizes.all() else mean[None]
+        self._offsets = fft.ifft([offset_in(each) for each in harmonics], 4) * 4
+        self.spurs = _spurs_in(mean - offset_in(mean))
+        self.ringing = max(self.ringing, *map(_ringing_in, harmonics))
+        self._interference = _interference_in(np.array(self._latest))
+
+    def without_interference(self, scans: ComplexArray) -> ComplexArray:
+        """Takes out each strong tone, as the end of each scan shows it. The average keeps them as noise."""
+        for tone in self._interference:
+            scans = scans - (scans @ (_windows(len(tone))[2] * tone.conj()))[..., None] * tone
+        return scans
+
+    def removed(self, scans: ComplexArray, numbers: NDArray[np.intp]) -> ComplexArray:
+        """The scans without the offset and the spurs."""
+        if not (self._offsets.any() or self.spurs.any()):
+            return scans
+        return scans - self._offsets[numbers % 4, None] - self.spurs
+
+    def sample_only(self, mean: ComplexArray) -> ComplexArray:
+        """An average that still holds the spurs, without them, its offset and its ringing."""
+        signal = mean - self.spurs
+        signal -= offset_in(signal)
+        signal[: self.ringing] = 0
+        return signal
+
+
+def offset_in(signal: ComplexArray) -> complex:
+    """The constant in a signal, or 0 if it shows none. A line at the carrier decays, and is not counted."""
+    windows = _windows(len(signal))
+    beside = fft.fft(signal * windows[2])[np.arange(-_NEIGHBOURS, _NEIGHBOURS) % len(signal)]
+    sigma = (np.median(np.abs(beside) ** 2) / log(2)) ** 0.5
+    early, middle, late = windows @ signal
+    level = (early + middle + late) / 3
+    if abs(early - late) < 0.2 * abs(level) + 3 * sigma:
+        return complex(level) if abs(level) > 1.5 * sigma else 0j
+    # A broad line near the carrier reaches into the first half of the record only.
+    is_level = abs(late) > 5 * sigma and abs(middle - late) < 0.1 * abs(late) + 2.5 * sigma
+    return complex(late) if is_level else 0j
+
+
+def _spurs_in(signal: ComplexArray) -> ComplexArray:
+    """The sum of the tones in an average that stand out of its noise and do not decay."""
+    spurs = np.zeros(len(signal), complex)
+    for tone, variance in _tones(signal[None], log(len(signal)) + 6):
+        early, middle, late = _windows(len(signal)) @ (signal * tone.conj())
+        level = (early + middle + late) / 3
+        # Each window has 2.45 times the variance of their mean.
+        allowed = min(0.2 * abs(level) + 1.5 * (2.45 * variance) ** 0.5, 0.4 * abs(early))
+        if abs(abs(early) - abs(late)) < allowed:
+            spurs += level * tone
+    return spurs
+
+
+def _interference_in(scans: ComplexArray) -> ComplexArray:
+    """[tones, points]: the strong tones of unit size that differ from scan to scan and do not decay."""
+    deviations, tones = scans - scans.mean(axis=0), []
+    for tone, _ in _tones(deviations, _STRONG_INTERFERENCE):
+        early, _, late = np.sum(np.abs((deviations * tone.conj()) @ _windows(len(tone)).T) ** 2, axis=0)
+        if early < 2 * late:
+            tones.append(tone)
+    return np.array(tones).reshape(-1, scans.shape[1])
+
+
+def _tones(signals: ComplexArray, ratio: float) -> Iterator[tuple[ComplexArray, float]]:
+    """For the tallest peaks in the signals' power over `ratio` times the noise: exp(iωn), and the noise."""
+    points = signals.shape[1]
+    window, time = _windows(points).mean(axis=0), np.arange(points) - (points - 1) / 2
+    spectra = fft.fft(signals * window, 2 * points)
+    power = (spectra.real**2 + spectra.imag**2).mean(axis=0)
+    left = power.copy()
+    for _ in range(_MOST_TONES):
+        place = int(left.argmax())
+        noise = np.median(power.take(place + np.arange(-2 * _NEIGHBOURS, 2 * _NEIGHBOURS), mode="wrap"))
+        noise /= 1 - (1 - log(2)) / len(signals)  # From the median to the mean.
+        if left[place] <= ratio * noise:
+            return
+        left.put(place + np.arange(-6, 7), 0, mode="wrap")
+        omega = place * pi / points
+        for _ in range(3):  # Newton's method on the height of the peak.
+            turned = signals * (window * phasors(np.array([-omega]), points)[0])
+            values = turned.sum(axis=1)
+            step = np.vdot(values, turned @ time).imag / (np.vdot(values, values).real * (window @ time**2))
+            omega += float(np.clip(step, -1 / points, 1 / points))
+        yield phasors(np.array([omega]), points)[0], float(noise)
+
+
+def _ringing_in(signal: ComplexArray) -> int:
+    """The leading points over which the power falls faster than that of any line that can be followed."""
+    longest = min(_LONGEST_RINGING, len(signal) // 8)
+    power = np.abs(signal[: longest + 6] - signal[len(signal) // 2 :].mean()) ** 2
+    noise = np.median(np.abs(np.diff(signal[len(signal) // 2 :][:256])) ** 2) / log(2)
+    later = np.convolve(power[2:], np.full(4, 0.25), "valid")[:longest]
+    falling = np.append(power[:longest] > 3 * later + 5 * noise, False)
+    if not falling[:3].any():
+        return 0
+    first = int(falling.argmax())
+    return min(first + int(falling[first:].argmin()) + 2, longest)
+
+
+@lru_cache(maxsize=4)
+def _windows(points: int) -> RealArray:
+    """Hann windows of unit sum over the first, the middle and the last half of a record."""
+    hann = np.hanning(points // 2 + 2)[1:-1]
+    windows = np.zeros((3, points))
+    for window, start in zip(windows, (0, points // 4, points - len(hann)), strict=True):
+        window[start : start + len(hann)] = hann / hann.sum()
+    return windows

@@ -1,0 +1,160 @@
+"""The matched filter of what the scans have in common, and the measure of a scan against it."""
+
+from dataclasses import dataclass
+from math import ceil, pi, sqrt
+
+import numpy as np
+from scipy import fft
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
+
+from spinstop.processing.fid.drift.corrections import phasors
+from spinstop.processing.fid.filter_bank import FilterBank
+from spinstop.processing.fid.noise import Noise
+from spinstop.processing.fid.regions import Regions
+from spinstop.processing.rule.bands import Mask
+from spinstop.processing.types import ComplexArray, RealArray
+
+# Below this matched power over the noise, the mean shows too little of a line's shape to improve on the best
+# filter of the bank.
+_SHAPED = 100.0
+# What decays within 6 points is taken for ringing.
+_FASTEST_RATE = 1 / 6
+
+
+@dataclass(frozen=True)
+class Template:
+    """A scan x that is off by the phase φ and the frequency ω has the log-likelihood
+
+    2·Re Σ x[n]·filter[n]·exp(−iφ − iω·time[n]) − power.
+    """
+
+    filter: ComplexArray
+    """The conjugate of the denoised mean, over the noise of one scan. It ends where the signal does."""
+    time: RealArray
+    """The points since the pulse."""
+    power: float
+    """The matched power of one scan over its noise."""
+    centre: float
+    """The mean of `time`, weighted with the signal's power."""
+    spread: float
+    """The standard deviation of the same."""
+    omega: float
+    """The frequency of the strongest line."""
+
+    @property
+    def rate(self) -> float:
+        """The decay rate of the Lorentzian whose frequency is as well defined."""
+        return 0.5 / self.spread
+
+    def products(self, scans: ComplexArray) -> ComplexArray:
+        return scans[:, : len(self.filter)] * self.filter
+
+    def turned(self, products: ComplexArray, phases: RealArray, omega: RealArray) -> ComplexArray:
+        """The products that the scans would give with these phases at the pulse and frequencies taken out."""
+        if not (phases.any() or omega.any()):
+            return products
+        turns = np.exp(-1j * (phases + omega * self.time[0]))
+        return products * phasors(-omega, len(self.time)) * turns[:, None]
+
+    def scores(self, products: ComplexArray) -> ComplexArray:
+        """[rows, 2]: each row's departure from the template, in standard deviations of white noise.
+
+        The imaginary parts measure the phase and the frequency. The real parts measure the amplitude and the
+        decay rate, in which noise shows equally but drift does not.
+        """
+        level = products.sum(axis=1) - self.power
+        tilt = products @ ((self.time - self.centre) / self.spread)
+        scores: ComplexArray = np.column_stack([level, tilt])
+        return scores * sqrt(2 / self.power)
+
+    @property
+    def sensitivity(self) -> RealArray:
+        """The matrix that turns the imaginary parts of `scores` into a phase at the pulse and a frequency."""
+        return np.array([[1, -self.centre / self.spread], [0, 1 / self.spread]]) / sqrt(2 * self.power)
+
+
+def template_of(
+    mean: ComplexArray,
+    count: int,
+    noise: Noise,
+    bank: FilterBank,
+    regions: Regions,
+    ratio: float,
+    dead_time: float,
+) -> Template | None:
+    """The template of an average, or None if it shows no line.
+
+    Args:
+        mean: The average of `count` scans, without the receiver's share.
+        noise: Its noise.
+        bank: The filters in which lines are sought.
+        regions: Lines in its excluded bands are left out.
+        ratio: A line counts from this matched power over its variance on.
+        dead_time: From the pulse to the first point, in points.
+    """
+    points, power = len(mean), np.abs(bank.respond(mean)) ** 2
+    cells = np.flatnonzero(power > ratio * noise.cells)
+    cells = cells[regions.allowed(bank.omega[cells])]
+    # The skirt of an excluded line has no peak.
+    peaks = cells[(power[cells] >= power[cells - 1]) & (power[cells] >= power[(cells + 1) % bank.size])]
+    peaks = peaks[-bank.exponents(peaks).real < _FASTEST_RATE]
+    if not len(peaks):
+        return None
+    best = peaks[power[peaks].argmax()]
+    row, omega = bank.rows[bank.row_of[best]], float(bank.omega[best])
+    near = np.zeros(points, bool)
+    near[
+        np.rint(bank.omega[cells[bank.row_of[cells] == bank.row_of[best]]] * points / (2 * pi)).astype(int)
+    ] = True
+    near = maximum_filter1d(near, min(2 * ceil(2 * row.rate * points) + 5, points), mode="wrap")
+    near &= regions.allowed(2 * pi * fft.fftfreq(points))
+    if not near.any():
+        return None
+    # Uneven weights would reward a shift into the quieter parts.
+    variance = float(np.median(noise.floor[near])) / points
+    if power[best] < _SHAPED * variance:
+        signal = row.weights * phasors(np.array([omega]), len(row.weights))[0]
+        signal *= np.vdot(signal, mean[: len(signal)])
+        profile = np.abs(signal) ** 2 * max(1 - 2 * variance / power[best], 0.5)
+    else:
+        signal, profile = _denoised(mean, near, float(noise.bins @ near) / points**2, row.rate)
+    return _centred(mean, signal / (variance * count), profile / (variance * count), omega, dead_time)
+
+
+def _denoised(mean: ComplexArray, near: Mask, variance: float, rate: float) -> tuple[ComplexArray, RealArray]:
+    """The mean near its lines and while they last, and the share of each point in its matched power.
+
+    `variance` is the noise of one point of the mean, from the stretches `near` of its spectrum.
+    """
+    points = len(mean)
+    # Zero-filling keeps the start from wrapping onto the end.
+    signal = fft.ifft(fft.fft(mean, 2 * points) * np.repeat(near, 2))[:points]
+    envelope = uniform_filter1d(np.abs(signal) ** 2, min(ceil(1 / rate), points))
+    # A late point counts most in the measure of frequency, so it must stand out more.
+    needed = variance * np.linspace(1, 4, points) + 1e-300
+    taper = 1 - needed / np.maximum(envelope, needed)
+    ended = np.flatnonzero((taper == 0) & (np.arange(points) > 2 / rate))
+    taper[ended[0] if len(ended) else points :] = 0
+    return signal * taper, ((mean * signal.conj()).real - variance) * taper
+
+
+def _centred(
+    mean: ComplexArray, matched: ComplexArray, profile: RealArray, omega: float, dead_time: float
+) -> Template | None:
+    """The template, turned so that the mean itself measures no phase and no frequency against it."""
+    total = float(profile.sum())
+    if total <= 0:
+        return None
+    weights = np.abs(matched) ** 2
+    length = max(int(np.searchsorted(np.cumsum(weights), (1 - 1e-4) * weights.sum())) + 1, 4)
+    time = dead_time + np.arange(len(matched))[:length]
+    shares = profile[:length].clip(0) / profile[:length].clip(0).sum()
+    centre = float(shares @ time)
+    spread = max(sqrt(shares @ (time - centre) ** 2), 1.0)
+    matched = matched[:length].conj()
+    for _ in range(3):
+        products = mean[:length] * matched
+        matched = matched * np.exp(-1j * np.angle(products.sum()))
+        pull = (products @ (time - centre) / products.sum()).imag / spread**2
+        matched = matched * np.exp(-1j * np.clip(pull, -0.5 / spread, 0.5 / spread) * (time - centre))
+    return Template(matched, time, total, centre, spread, omega)
