@@ -123,12 +123,17 @@ class T1Fit:
         return self.t1_s and self.t1_s * self.relative_error
 
     def view(self, scale: float = 1.0) -> View:
-        """`height` and `height_se` over the rising `delay_s`, and `fit` over `fit_delay_s`, times `scale`."""
+        """`height` and `height_se` over the rising `delay_s`, and `fit` over `fit_delay_s`, times `scale`.
+
+        Delays that suit a logarithmic axis are also given as `log_delay_s`.
+        """
         delays = self.curve.delays
         order, signed = np.argsort(delays.values_s), scale * np.sign(self.curve.rise)
         fine_s = np.geomspace(delays.shortest_s or delays.first_step_s / 10, delays.values_s.max(), 200)
         fine_s = np.union1d(fine_s, delays.values_s)
+        is_geometric = delays.shortest_s > 0 and np.median(delays.values_s) < delays.span_s / 4
         return {
+            **({"log_delay_s": delays.values_s[order]} if is_geometric else {}),
             "delay_s": delays.values_s[order],
             "height": signed * self.heights[order],
             "height_se": scale * self.errors[order],

@@ -110,6 +110,10 @@ class RecoveryAnalysis(PassAnalysis[_Details]):
     def _noise_density(self, mean: ComplexArray) -> RealArray:
         return noise_density(mean)
 
+    def _may_be_interference(self, findings: Findings) -> bool:
+        """Interference does not follow a recovery curve."""
+        return not findings.quantities or findings.quantities[0].relative_error is None
+
     def _interpret(self, search: SearchResult) -> tuple[Findings, _Details]:
         average, losses = self._aligned(search)
         shapes = self._shapes(search, average.mean) if search.detected else []
@@ -213,7 +217,7 @@ class RecoveryAnalysis(PassAnalysis[_Details]):
         recovered = curve.recovered if is_known else np.abs(heights.values).max()
         result = Recovery(
             frequency_hz=self._hz(line),
-            width_hz=line.rate / (pi * self._acquisition.dwell_s),
+            width_hz=line.width * self._hz_per_radian,
             amplitude=abs(recovered) * average.scale,
             t1_s=fit.t1_s,
             t1_s_se=fit.t1_s_se,

@@ -1,7 +1,7 @@
 """The height of one line at each delay. Time is counted in points."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,7 +19,7 @@ _SHORTENINGS = (0, 2, 6, 14, 30, 62)
 # Only so many of the strongest other lines matter beyond their fitted shape.
 _MOST_OTHERS = 3
 # A steady shape is taken for a changing one with this chance, which costs transients and no accuracy.
-_FALSE_CHANGE_RATE = 0.002
+_FALSE_CHANGE_RATE = 0.001
 # A change under this share of the line moves T1 by about as little.
 _NEGLIGIBLE = 0.002
 
@@ -63,8 +63,20 @@ def line_heights(average: PassAverage, line: LineShape, others: Sequence[LineSha
             break
     to_amplitude = np.abs(line.fid[:4]).max() / (abs(line.fid @ basis[:, 0]) + 1e-300)
     values, deviations = outputs[:, 0] * to_amplitude, scatter[..., 0] * to_amplitude
-    turn = np.exp(-0.5j * np.angle(np.sum((values - values.mean()) ** 2)))
-    return Heights((values * turn).real, (deviations * turn).real, change)
+    turn = _phasing(values)
+    return Heights(
+        _signed_heights(values * turn, deviations * turn, average.freedom), (deviations * turn).real, change
+    )
+
+
+def _signed_heights(values: ComplexArray, deviations: ComplexArray, groups: int) -> RealArray:
+    """The real parts or, if an F test shows that the phase differs between rows, signed magnitudes."""
+    rows = len(values)
+    noise = np.sum(np.var(deviations.imag, axis=1)) + 1e-300
+    if fdtrc(rows - 2, (rows - 1) * groups, np.var(values.imag) / noise) > _FALSE_CHANGE_RATE:
+        return values.real
+    lost = np.maximum(values.imag**2 - noise, 0) * (np.abs(values.real) > np.abs(values.imag))
+    return np.sign(values.real) * np.sqrt(values.real**2 + lost)
 
 
 def _foreign_signals(lines: Sequence[LineShape], times: NDArray[np.int_]) -> ComplexArray:
@@ -75,14 +87,23 @@ def _foreign_signals(lines: Sequence[LineShape], times: NDArray[np.int_]) -> Com
     return orth(signals / (np.linalg.norm(signals, axis=0) + 1e-300), rcond=1e-3)
 
 
-def _shape_change(known: list[ComplexArray], term: ComplexArray, scatter: ComplexArray, groups: int) -> float:
+def _shape_change(known: list[Any], term: ComplexArray, scatter: ComplexArray, groups: int) -> float:
     """What `term` holds beyond the `known` series, over the first of them.
 
-    It is 0 unless an F test shows it.
+    It is 0 unless an F test shows it. The part out of phase with the line moves its height only in second
+    order.
     """
     main, fitted = known[0], orth(np.array([each / (np.linalg.norm(each) + 1e-300) for each in known]).T)
-    left, noise = (np.sum(np.abs(each - each @ fitted.conj() @ fitted.T) ** 2) for each in (term, scatter))
-    freedom = 2 * (len(main) - fitted.shape[1])
-    if fdtrc(freedom, freedom * groups, left / (noise + 1e-300)) > _FALSE_CHANGE_RATE:
-        return 0.0
-    return float(np.sqrt(left - noise) / (np.linalg.norm(main - main.mean()) + 1e-300))
+    left, noise = ((each - each @ fitted.conj() @ fitted.T) * _phasing(main) for each in (term, scatter))
+    freedom, size = len(main) - fitted.shape[1], np.linalg.norm(main - main.mean()) + 1e-300
+    changes = [0.0]
+    for part, order in ((np.real, 1), (np.imag, 2)):
+        power, variance = np.sum(part(left) ** 2), np.sum(part(noise) ** 2) + 1e-300
+        if fdtrc(freedom, freedom * groups, power / variance) < _FALSE_CHANGE_RATE:
+            changes.append(float(np.sqrt(power - variance) / size) ** order)
+    return max(changes)
+
+
+def _phasing(values: ComplexArray) -> complex:
+    """The factor that makes the change of these values real."""
+    return complex(np.exp(-0.5j * np.angle(np.sum((values - values.mean()) ** 2))))

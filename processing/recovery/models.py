@@ -28,7 +28,7 @@ class Recovery(Model):
 
     frequency_hz: float
     width_hz: float
-    """The full width of the Lorentzian that is most like the line."""
+    """The full width at half height, approximately."""
     amplitude: float
     """In one transient, at the first point, once fully recovered.
 

@@ -1,5 +1,7 @@
 """How a recovery experiment is shown."""
 
+from dataclasses import replace
+
 from spinstop.processing.rule.presentation import (
     Answer,
     Column,
@@ -10,6 +12,19 @@ from spinstop.processing.rule.presentation import (
 )
 
 _T1 = Answer("T1", "t1_s", "s")
+_CURVE = CurvePlot(
+    "recovery",
+    "Recovery",
+    "delay_s",
+    "Delay (s)",
+    "Amplitude",
+    points="height",
+    errors="height_se",
+    fit="fit",
+    fit_x="fit_delay_s",
+    residual=True,
+    note="The strongest line in the windows, with the fit of A − B · exp(−delay / T1).",
+)
 
 PRESENTATION = Presentation(
     answers=(_T1,),
@@ -29,19 +44,14 @@ PRESENTATION = Presentation(
         ),
     ),
     plots=(
-        CurvePlot(
-            "recovery",
-            "Recovery",
-            "delay_s",
-            "Delay (s)",
-            "Amplitude",
-            points="height",
-            errors="height_se",
-            fit="fit",
-            fit_x="fit_delay_s",
-            residual=True,
+        _CURVE,
+        replace(
+            _CURVE,
+            id="log-recovery",
+            title="Recovery on a logarithmic axis",
+            x="log_delay_s",
             log_x=True,
-            note="The strongest line in the windows, with the fit of A − B · exp(−delay / T1).",
+            note="",
         ),
         CurvePlot(
             "recovering-spectrum",

@@ -36,6 +36,13 @@ _MARGIN = 6.0
 # A steady pass is taken for a drifting one with this chance.
 _FALSE_SHIFT_RATE = 1e-4
 _MOST_POLES = 6
+# A row with under this share of the strongest one's power is ruled by what the pulses and the receiver leave.
+_NEAR_NULL = 0.005
+# Each round removes most of the error that a line which outlasts the FID makes in the offset.
+_OFFSET_ROUNDS = 2
+# A line at the carrier that outlasts the FID is so like an offset that turning its rows moves their heights.
+# In simulations that was by up to this share, times the line's squared correlation with a constant.
+_OFFSET_DOUBT = 0.05
 # A change of this share of the power, or less, moves T1 by under 0.2 %.
 _NEGLIGIBLE = 1e-3
 # Between the weakest and the strongest row, the power of a recovering line changes by more than this factor.
@@ -50,7 +57,7 @@ class RowCorrections(NamedTuple):
     factors: ComplexArray
     """[rows, points]"""
     losses: RealArray
-    """The share of each row's height that may be lost, because its correction had to be interpolated."""
+    """The share of each row's height that is in doubt, mostly where its correction had to be interpolated."""
 
 
 class _Track(NamedTuple):
@@ -79,7 +86,12 @@ def row_corrections(rows: ComplexArray, delays: Delays, is_certain: bool = False
         return None
     ringing = _ringing(rows - offset, density)
     offset += ringing
-    if (track := _track(rows - offset, density, is_certain)) is None:
+    track = _track(rows - offset, density, is_certain)
+    for _ in range(_OFFSET_ROUNDS):
+        if track and (left := _offset_left(rows - offset, track, density[0])):
+            offset += left
+            track = _track(rows - offset, density, is_certain)
+    if track is None:
         return None
     # What is left of the ringing looks like drift. Differences between the rows are free of it.
     may_ring = ringing.any() or track.line.rate > RINGING_RATE
@@ -93,6 +105,7 @@ def row_corrections(rows: ComplexArray, delays: Delays, is_certain: bool = False
     # A fit of two free parameters raises a height by half the noise's power over its own.
     gains = np.ones(len(rows))
     losses[seen], gains[seen] = 0, 1 - 1 / (2 * power[seen])
+    losses = np.maximum(losses, _OFFSET_DOUBT * abs(line.fid.sum()) ** 2 / len(times))
     longest = seen[np.argmax(delays.values_s[seen])]
     turns = np.outer(shifts - shifts[longest], times) + (phases - phases[longest])[:, None]
     factors, weighted = np.exp(-1j * turns), (rows - offset) * np.abs(line.fid)
@@ -125,10 +138,21 @@ def _track(rows: ComplexArray, density: RealArray, is_certain: bool) -> _Track |
     products = rows[:, None] * (shapes.conj() / np.sqrt(noise))
     shifts, outputs = _best_shifts(products, lines[0].rate)
     power = _real_power(outputs)
-    seen = np.flatnonzero(power > log(rows.shape[1]) + _MARGIN + len(lines) / 2)
+    seen = np.flatnonzero(
+        power > max(log(rows.shape[1]) + _MARGIN + len(lines) / 2, _NEAR_NULL * power.max())
+    )
     if len(seen) < 3 or _is_steady(products[seen], shifts[seen], power[seen]):
         return None
     return _Track(lines[0], shifts, outputs, seen)
+
+
+def _offset_left(rows: ComplexArray, track: _Track, noise: float) -> complex:
+    """The constant that the rows hold beside the strongest line, or 0 if it is not significant."""
+    shifts = np.interp(np.arange(len(rows)), track.seen, track.shifts[track.seen])
+    shapes = track.line.fid * np.exp(1j * np.outer(shifts, np.arange(rows.shape[1])))
+    unshared = 1 - shapes * shapes.conj().sum(axis=1, keepdims=True)
+    total, energy = np.vdot(unshared, rows), np.vdot(unshared, unshared).real
+    return complex(total / energy) if abs(total) ** 2 > _MARGIN * noise * energy else 0j
 
 
 def _ringing(rows: ComplexArray, density: RealArray) -> ComplexArray:

@@ -64,6 +64,15 @@ class LineShape:
         """The decay rate of the exponential whose energy has the same mean time."""
         return float(np.log1p(1 / (np.abs(self.fid) ** 2 @ np.arange(len(self.fid)) + 1e-9)) / 2)
 
+    @property
+    def width(self) -> float:
+        """The full width at half height of the absorption spectrum, in radians a point."""
+        size = 8 * len(self.fid)
+        centred = self.fid * np.exp(-1j * self.omega * np.arange(len(self.fid)))
+        absorption = ((fft.fft(centred, size) - centred[0] / 2) * centred[:4].sum().conjugate()).real
+        high = np.flatnonzero(fft.fftshift(absorption) >= absorption.max() / 2)
+        return float(2 * np.pi * (np.ptp(high) + 1) / size)
+
 
 def add_poles(signals: ComplexArray, poles: ComplexArray, next_pole: NextPole, most: int) -> ComplexArray:
     """Adds up to `most` poles, one at a time, and refines each together with its neighbours.

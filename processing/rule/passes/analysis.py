@@ -98,7 +98,8 @@ class PassAnalysis(ABC, Generic[_Details]):
             findings,
             results=findings.results.model_copy(update=update),
             checks=[*findings.checks, *([] if findings.detections else self._incoherent(search))],
-            remarks=[_NO_SCATTER] * (not average.has_scatter) + [*findings.remarks],
+            remarks=[_NO_SCATTER] * (not average.has_scatter and self._may_be_interference(findings))
+            + [*findings.remarks],
             absence_covers=f"{covers} {findings.absence_covers}".rstrip(),
         )
 
@@ -127,6 +128,10 @@ class PassAnalysis(ABC, Generic[_Details]):
     def _cleaned(self, average: PassAverage) -> PassAverage:
         """The average without what the kind knows to be no signal."""
         return average
+
+    def _may_be_interference(self, findings: Findings) -> bool:
+        """Whether only the scatter between passes could tell these findings from interference."""
+        return True
 
     def _t1_times_s(self) -> tuple[float, float]:
         """The step and the start of the time in which a line decays from row to row, if it does."""
