@@ -1,5 +1,7 @@
 """The `spinstop` command. Only the module of the command that is called gets imported."""
 
+import atexit
+import gc
 import io
 import sys
 from collections.abc import Callable, Sequence
@@ -49,7 +51,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     sys.modules.setdefault("httpx._main", None)  # type: ignore[arg-type]  # Its own command is slow to load.
     called = next((word for word in words if not word.startswith("-")), None)
     try:
-        status = _application(called)(
+        status = _application(called, is_program=arguments is None)(
             arguments if words else ["--help"],
             prog_name="spinstop",
             standalone_mode=False,
@@ -74,7 +76,11 @@ def _misuse(error: Exception, called: str | None) -> str | None:
     return f"{plain(error.format_message()).rstrip('.')} (see `{command} --help`)"
 
 
-def _application(called: str | None) -> typer.Typer:
+def _application(called: str | None, is_program: bool = False) -> typer.Typer:
+    """The commands. In a program of their own, the garbage collector is spared what they import."""
+    if is_program:
+        gc.disable()
+        atexit.register(gc.freeze)
     application = typer.Typer(
         add_completion=False,
         rich_markup_mode=None,
@@ -85,6 +91,9 @@ def _application(called: str | None) -> typer.Typer:
     for name, (module, summary) in _COMMANDS.items():
         function = _load(module, name) if name == called else lambda: None
         application.command(name, short_help=summary)(function)
+    if is_program:
+        gc.freeze()
+        gc.enable()
     return application
 
 

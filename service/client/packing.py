@@ -14,9 +14,9 @@ def as_one_file(path: Path, limit_bytes: int | None) -> Iterator[tuple[str, IO[b
     from tempfile import TemporaryFile
     from zipfile import ZipFile
 
-    from spinstop.drivers.formats.folders import experiment_around
+    from spinstop.drivers.formats.folders import experiment_around, is_data_name
 
-    path.stat()
+    path = path.resolve(strict=True)
     folder = (
         path
         if path.is_dir()
@@ -25,6 +25,8 @@ def as_one_file(path: Path, limit_bytes: int | None) -> Iterator[tuple[str, IO[b
         else experiment_around(path)
     )
     files = [path] if folder is None else sorted(file for file in folder.rglob("*") if file.is_file())
+    if path.parent == folder and is_data_name(path.name):  # The file that was named, and not its neighbour.
+        files = [file for file in files if file == path or not is_data_name(file.name)]
     size = sum(file.stat().st_size for file in files)
     if limit_bytes is not None and size > limit_bytes:
         raise ClientError(
@@ -36,4 +38,4 @@ def as_one_file(path: Path, limit_bytes: int | None) -> Iterator[tuple[str, IO[b
                 for file in files:
                     archive.write(file, file.relative_to(folder))
             opened.seek(0)
-        yield (path.name if folder is None else f"{folder.resolve().name}.zip"), opened
+        yield (path.name if folder is None else f"{folder.name}.zip"), opened

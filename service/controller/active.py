@@ -18,7 +18,7 @@ from spinstop.service.controller.intake import Intake, differences, is_full, ord
 from spinstop.service.controller.record import CRASHED, LiveRecord
 from spinstop.service.controller.retuning import Retuner
 from spinstop.service.controller.services import Services
-from spinstop.service.controller.settings import changes_options, checked_edit, edited, held_loans, trial_rule
+from spinstop.service.controller.settings import changes_options, checked_edit, edited, trial_rule
 from spinstop.service.controller.states import ENDINGS, ConflictError
 from spinstop.service.models import Reason, Run
 from spinstop.service.store.database import StoreError
@@ -197,7 +197,7 @@ class ActiveRun:
                     raise InstrumentError(f"the run cannot be resumed: {names} changed at the instrument")
             elif acquisition != run.acquisition:
                 await asyncio.to_thread(
-                    lambda: trial_rule(store, acquisition, run.settings, held_loans(store, run.id))
+                    lambda: trial_rule(store, acquisition, run.settings, store.references(run.id))
                 )
                 await self._services.write(
                     store.save_run, record.run.model_copy(update={"acquisition": acquisition})

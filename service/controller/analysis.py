@@ -173,7 +173,7 @@ class Analysis:
             session=0,
             acquisition=self._acquisition,
             options=schedule.first,
-            references=references,
+            references={loan.role: loan.count for loan in references},
             first_block=start // self._size + 1,
             all_scans=run.transients if run.all_scans else 0,
             changes=schedule.due(0, run.transients) if run.all_scans else (),

@@ -14,7 +14,7 @@ from spinstop.processing.types import SettingError
 from spinstop.service.controller.history import History
 from spinstop.service.controller.intake import counted, differences, is_full, order_for, store_batch
 from spinstop.service.controller.record import recounted
-from spinstop.service.controller.settings import held_loans, trial_rule
+from spinstop.service.controller.settings import trial_rule
 from spinstop.service.models import Run
 
 log = logging.getLogger(__name__)
@@ -89,7 +89,7 @@ async def _belongs(run: Run, acquisition: Acquisition, history: History) -> bool
         return not differences(run.acquisition, acquisition)
     try:
         await asyncio.to_thread(
-            lambda: trial_rule(store, acquisition, run.settings, held_loans(store, run.id))
+            lambda: trial_rule(store, acquisition, run.settings, store.references(run.id))
         )
     except SettingError:
         return False

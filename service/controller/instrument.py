@@ -14,7 +14,7 @@ from spinstop.service.controller.active import INSTRUMENT_WAIT_S, ActiveRun
 from spinstop.service.controller.held import collect_held
 from spinstop.service.controller.history import History
 from spinstop.service.controller.record import LiveRecord, interrupted, reopened
-from spinstop.service.controller.settings import check_can_go_on, checked_edit, edited, held_loans, trial_rule
+from spinstop.service.controller.settings import check_can_go_on, checked_edit, edited, trial_rule
 from spinstop.service.controller.states import TRANSITIONS, ConflictError
 from spinstop.service.models import Run, RunRequest
 from spinstop.service.store.database import StoreError
@@ -40,7 +40,7 @@ class InstrumentControl:
     def recover(self, runs: Sequence[Run]) -> None:
         """Takes over the unfinished runs that the last daemon left on this instrument. It blocks."""
         history, goes_on = self._history, self._services.config.after_crash == "go_on"
-        self.queue.restore([run for run in runs if run.state == "queued"], goes_on)
+        self.queue.restore([run for run in runs if run.state == "queued"])
         last = self._store.last_run_on(self.name)
         for run in runs:
             if run.state == "queued":
@@ -56,6 +56,8 @@ class InstrumentControl:
             self._services.webhook.post_ending(ended)
             self.queue.pause(f"run {run.id} was interrupted")
             self._was_left_running = True
+        if not goes_on or (self.queue.is_overdue() and not history.run_on(self.name)):
+            self.queue.pause("the daemon was restarted")
 
     async def serve(self) -> None:
         """Stops an instrument that was left running, and then starts the queued runs. Never returns."""
@@ -146,7 +148,7 @@ class InstrumentControl:
     async def _start_queued(self, run: Run) -> None:
         """A run that cannot be started stays at its place, and the queue is paused."""
         try:
-            loans = await asyncio.to_thread(held_loans, self._store, run.id)
+            loans = await asyncio.to_thread(self._store.references, run.id)
             acquisition = await self._plan(run.settings, loans)
             await collect_held(self.name, self.driver, self._history)
             run = _starting(run, acquisition)

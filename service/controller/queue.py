@@ -34,15 +34,17 @@ class RunQueue:
         self._services = services
         self._changed = asyncio.Event()
 
-    def restore(self, runs: Sequence[Run], goes_on: bool) -> None:
-        """Takes the runs that the last daemon left. It pauses if one is overdue, or unless it `goes_on`."""
+    def restore(self, runs: Sequence[Run]) -> None:
+        """Takes the queued runs that the last daemon left. It blocks."""
         state = plans.queue_state(self._services.store.database, self.instrument)
         self.runs = tuple(run.model_copy(update={"not_before": state.not_before.get(run.id)}) for run in runs)
         self._put_first(state.not_before)
         self.paused = state.paused if runs else None
+
+    def is_overdue(self) -> bool:
+        """Whether the next run should have started long ago."""
         due = self.next_due()
-        if not goes_on or (due and (due.not_before or due.started_at) < datetime.now(UTC) - _OVERDUE):
-            self.pause("the daemon was restarted")
+        return due is not None and (due.not_before or due.started_at) < datetime.now(UTC) - _OVERDUE
 
     def describe(self) -> Queue:
         return Queue(instrument=self.instrument, paused=self.paused, runs=self.runs)

@@ -37,15 +37,10 @@ def reference_loans(
             continue
         if (run := store.run(run_id)) is None:
             raise SettingError(role, f"there is no run {run_id!r}")
-        if run.state != "ended" or not run.transients:
+        if run.state != "ended" or not (run.transients and run.acquisition):
             raise SettingError(role, f"the run {run_id} must have ended, with at least one transient")
-        loans.append(Loan(role, run_id, run.transients))
+        loans.append(Loan(role, run_id, run.transients, run.acquisition))
     return loans
-
-
-def held_loans(store: Store, run_id: str) -> list[Loan]:
-    """The blank and the shape reference that a run already has, even if their runs are deleted. It blocks."""
-    return [Loan(role, run_id, count, role) for role, count in store.references(run_id).items()]
 
 
 @dataclass(frozen=True)
@@ -72,8 +67,7 @@ def trial_rule(
         raise SettingError("block_size", f"a block of {size} such transients is over {limit}")
     references: dict[str, Any] = {}
     for loan in loans:
-        if (lender := store.run(loan.lender)) and lender.acquisition:
-            check_alike(loan.role, lender.acquisition, acquisition)
+        check_alike(loan.role, loan.acquisition, acquisition)
         references[REFERENCES[loan.role]] = _FirstBlocks(store, loan, acquisition.shape, size)
     return StopRule(acquisition, request.options(), **references)
 
@@ -82,7 +76,7 @@ def checked_edit(store: Store, run: Run, given: Mapping[str, Any]) -> RunRequest
     """The run's settings with those `given`, if its stop rule could change to them. It blocks."""
     settings = merged(dict(run.settings), {name: value for name, value in given.items() if name != "notes"})
     if run.acquisition and settings.options() != run.settings.options():
-        loans = held_loans(store, run.id)
+        loans = store.references(run.id)
         if run.state == "queued":
             trial_rule(store, run.acquisition, settings, loans)
         else:

@@ -14,7 +14,7 @@ from spinstop.service.controller.active import ActiveRun
 from spinstop.service.controller.history import History, new_run
 from spinstop.service.controller.intake import counted, is_full, store_batch
 from spinstop.service.controller.record import reopened
-from spinstop.service.controller.settings import held_loans, merged, reference_loans, trial_rule
+from spinstop.service.controller.settings import merged, reference_loans, trial_rule
 from spinstop.service.controller.states import ConflictError
 from spinstop.service.models import REFERENCES, Change, Run, RunRequest
 from spinstop.service.offline.recordings import saved_changes
@@ -44,7 +44,8 @@ async def reanalyse(history: History, run_id: str, given: Mapping[str, Any]) -> 
     pace_s = parent.elapsed_s / count
     if given.get("time_limit_s") and pace_s:
         count = min(count, ceil(given["time_limit_s"] / pace_s))
-    count = min(count, given.get("max_transients") or count)
+    if settings.options() != parent.settings.options():
+        count = min(count, settings.max_transients or count)
     remarks = [remark for remark in parent.remarks if remark != _SEEN_BEFORE or not given.keys() & BANDS]
     if given.keys() & BANDS and settings.windows(parent.acquisition) not in (
         [],
@@ -55,10 +56,12 @@ async def reanalyse(history: History, run_id: str, given: Mapping[str, Any]) -> 
         update={"parent": parent.id, "acquisition": parent.acquisition, "remarks": tuple(remarks)}
     )
     inherited = [
-        loan for loan in await asyncio.to_thread(held_loans, store, parent.id) if loan.role not in given
+        loan for loan in await asyncio.to_thread(store.references, parent.id) if loan.role not in given
     ]
     loans = inherited + await _checked_loans(history, run, given, inherited)
-    await history.services.write(store.save_runs, [run], [Loan(OWN, parent.id, count), *loans])
+    await history.services.write(
+        store.save_runs, [run], [Loan(OWN, parent.id, count, parent.acquisition), *loans]
+    )
     return await analyse_stored(history, run)
 
 
@@ -72,7 +75,10 @@ async def import_recording(
     run = run.model_copy(update={"acquisition": recording.acquisition, "remarks": recording.notes})
     loans = await _checked_loans(history, run, given, [])
     enclosed = {role: scans for role, scans in recording.references.items() if role not in given}
-    loans += [Loan(role, f"{run.id}/{role}", len(scans), is_run=False) for role, scans in enclosed.items()]
+    loans += [
+        Loan(role, f"{run.id}/{role}", len(scans), recording.acquisition, is_run=False)
+        for role, scans in enclosed.items()
+    ]
     await services.write(store.save_runs, [run], loans)
     try:
         for role, scans in enclosed.items():

@@ -22,5 +22,6 @@ def unpack_view(data: bytes) -> View:
 
 
 def unpack_array(data: bytes | memoryview, dtype: str, shape: tuple[int, ...]) -> NDArray[Any]:
-    """A read-only array over `data`, which is what `tobytes` gave."""
-    return np.frombuffer(data, dtype).reshape(shape)
+    """A read-only array over `data`, which is what `tobytes` gave. Misaligned data are copied."""
+    array = np.require(np.frombuffer(memoryview(data).toreadonly(), dtype), requirements="A")
+    return array.reshape(shape)

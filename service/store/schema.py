@@ -71,6 +71,7 @@ CREATE TABLE borrowed (
     owner TEXT NOT NULL,
     first INTEGER NOT NULL,
     end INTEGER NOT NULL,
+    acquisition TEXT NOT NULL,
     PRIMARY KEY (run, role, first)
 );
 CREATE INDEX lent ON borrowed (owner);

@@ -7,8 +7,10 @@ them.
 
 import sqlite3
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
+from spinstop.processing import Acquisition
 from spinstop.service.store.database import Database
 
 OWN = "transients"
@@ -23,12 +25,15 @@ class LenderGoneError(LookupError):
     """The run whose transients were to be borrowed has been deleted meanwhile."""
 
 
-class Loan(NamedTuple):
+@dataclass(frozen=True)
+class Loan:
     """The first `count` transients that the run `lender` has in `lender_role`, for use in `role`."""
 
     role: str
     lender: str
-    count: int  # type: ignore[assignment]
+    count: int
+    acquisition: Acquisition
+    """How they were recorded. It is kept with the loan, which may outlive the lender."""
     lender_role: str = OWN
     is_run: bool = True
     """False if `lender` is only a name under which transients were stored, as those of an uploaded blank."""
@@ -55,8 +60,8 @@ def borrow(db: sqlite3.Connection, run_id: str, loan: Loan) -> None:
         raise LenderGoneError(f"the run {loan.lender} has been deleted")
     for owner, first, end in pieces(db, loan.lender, loan.lender_role):
         if first < loan.count:
-            row = (run_id, loan.role, owner, first, min(end, loan.count))
-            db.execute("INSERT INTO borrowed VALUES (?, ?, ?, ?, ?)", row)
+            row = (run_id, loan.role, owner, first, min(end, loan.count), loan.acquisition.model_dump_json())
+            db.execute("INSERT INTO borrowed VALUES (?, ?, ?, ?, ?, ?)", row)
     if loan.role == OWN:
         # Those set aside are counted, so that an instrument can go on from the right delivery.
         db.execute(

@@ -24,8 +24,11 @@ class RunSource:
     run: Run
 
     def verdicts(self) -> Iterator[Verdict]:
-        for after in range(0, self.run.block, _CHUNK_VERDICTS):
-            yield from self.store.verdicts(self.run.id, after, min(_CHUNK_VERDICTS, self.run.block - after))
+        after = 0
+        while page := self.store.verdicts(self.run.id, after, _CHUNK_VERDICTS):
+            yield from (verdict for verdict in page if verdict.block <= self.run.block)
+            if (after := page[-1].block) >= self.run.block:
+                return
 
     def view(self) -> View:
         kept = self.store.view_at(self.run.id, self.run.block) or self.store.view_at(self.run.id)
@@ -35,8 +38,8 @@ class RunSource:
         return self._chunks(OWN, self.run.transients)
 
     def references(self) -> dict[str, tuple[int, Iterator[ComplexArray]]]:
-        counts = self.store.references(self.run.id)
-        return {role: (count, self._chunks(role, count)) for role, count in counts.items()}
+        loans = self.store.references(self.run.id)
+        return {loan.role: (loan.count, self._chunks(loan.role, loan.count)) for loan in loans}
 
     def carrier_offsets_hz(self) -> RealArray:
         return np.array(self.store.carrier_offsets_hz(self.run.id, self.run.transients), np.float64)

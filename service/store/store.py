@@ -4,7 +4,8 @@ import itertools
 import json
 import sqlite3
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from math import ceil
@@ -17,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import ValidationError
 
-from spinstop.processing import Verdict
+from spinstop.processing import Acquisition, Verdict
 from spinstop.processing.types import ComplexArray, Model, View
 from spinstop.service.models import Run, RunFilter
 from spinstop.service.store import sharing
@@ -121,10 +122,13 @@ class Store:
                 return Tally(number + 1, set_aside, cause, elapsed_s, when, offset_hz)
         return Tally(0, set_aside, cause, 0.0, None)
 
-    def references(self, run_id: str) -> dict[str, int]:
-        """The number of transients in the run's blank and in its shape reference, by role, if it has them."""
-        query = "SELECT role, max(end) FROM borrowed WHERE run = ? AND role != ? GROUP BY role"
-        return dict(self.database.rows(query, run_id, OWN))
+    def references(self, run_id: str) -> list[Loan]:
+        """The run's blank and shape reference, if it has them, as loans that it can pass on."""
+        query = "SELECT role, max(end), acquisition FROM borrowed WHERE run = ? AND role != ? GROUP BY role"
+        return [
+            Loan(role, run_id, count, Acquisition.model_validate_json(acquisition), role)
+            for role, count, acquisition in self.database.rows(query, run_id, OWN)
+        ]
 
     def append(
         self,
@@ -156,19 +160,25 @@ class Store:
         self, run_id: str, first: int, count: int, shape: tuple[int, ...], role: str = OWN
     ) -> ComplexArray:
         """Exactly `count` transients, as [count, *shape]: the run's own, or those of a reference."""
-        rows = self._columns("dtype, crc32, data", run_id, role, first, first + count)
-        try:
-            sound = [unpack_array(data, dtype, shape) for dtype, crc, data in rows if crc32(data) == crc]
-        except (TypeError, ValueError):
-            sound = []
-        if len(sound) != count:
+        found: ComplexArray | None = None
+        filled = 0
+        # Filling one array row by row holds a block at the limits in memory once, and not twice.
+        with suppress(TypeError, ValueError), self.database.read() as db:
+            for dtype, crc, data in _columns(db, "dtype, crc32, data", run_id, role, first, first + count):
+                values = unpack_array(data, dtype, shape)
+                found = np.empty((count, *shape), np.result_type(values)) if found is None else found
+                found = found.astype(np.result_type(found, values), copy=False)
+                found[filled] = values
+                filled += crc32(data) == crc
+        if found is None or filled != count:
             span = f"transients {first + 1:,} to {first + count:,} of run {run_id}"
             raise self.database.damaged(f"{span} are not all as they were written")
-        return np.stack(sound)
+        return found
 
     def carrier_offsets_hz(self, run_id: str, count: int) -> list[float]:
         """How far the carrier was retuned for each of the first `count` transients."""
-        return [offset for (offset,) in self._columns("carrier_offset_hz", run_id, OWN, 0, count)]
+        with self.database.read() as db:
+            return [offset for (offset,) in _columns(db, "carrier_offset_hz", run_id, OWN, 0, count)]
 
     def save_verdict(self, run_id: str, verdict: Verdict) -> None:
         """Makes this the run's last verdict. A resumed run judges its last short block anew."""
@@ -244,17 +254,6 @@ class Store:
         with self.database.read() as db:
             return sharing.pieces(db, run_id, role)
 
-    def _columns(self, columns: str, run_id: str, role: str, first: int, end: int) -> list[Any]:
-        """These columns of the transients from number `first` up to `end`, whichever runs own them."""
-        with self.database.read() as db:
-            return [
-                row
-                for piece in sharing.pieces(db, run_id, role)
-                for row in db.execute(
-                    f"SELECT {columns} {_PIECE}", (piece.owner, max(first, piece.first), min(end, piece.end))
-                )
-            ]
-
     def _records(self, model: type[_Record], query: str, *values: object) -> list[_Record]:
         try:
             return [model.model_validate_json(text) for (text,) in self.database.rows(query, *values)]
@@ -262,6 +261,16 @@ class Store:
             first = error.errors()[0]
             where = ".".join((model.__name__.lower(), *map(str, first["loc"])))
             raise self.database.damaged(f"{where}: {first['msg']}") from error
+
+
+def _columns(
+    db: sqlite3.Connection, columns: str, run_id: str, role: str, first: int, end: int
+) -> Iterator[Any]:
+    """These columns of the transients from number `first` up to `end`, whichever runs own them."""
+    for piece in sharing.pieces(db, run_id, role):
+        span = (piece.owner, max(first, piece.first), min(end, piece.end))
+        with closing(db.execute(f"SELECT {columns} {_PIECE}", span)) as rows:
+            yield from rows
 
 
 def _save(db: sqlite3.Connection, run: Run) -> None:

@@ -5,6 +5,7 @@ import os
 import socket
 from queue import SimpleQueue
 from threading import Event
+from typing import Any
 
 import zmq
 from threadpoolctl import threadpool_limits
@@ -64,13 +65,14 @@ class Worker:
                 self._forward()
             if self._socket in ready:
                 self._heard_at = awake_s()
-                self._handle(self._socket.recv_multipart())
+                header, *payload = self._socket.recv_multipart(copy=False)  # A block may take 512 MB.
+                self._handle([header.bytes, *(frame.buffer for frame in payload)])
             elif awake_s() - self._heard_at > _RECONNECT_AFTER_S:
                 self._reconnect()
             if awake_s() >= beat_due and self._send(Signal(type="beat") if self._welcomed else self._hello):
                 beat_due = awake_s() + protocol.BEAT_S
 
-    def _handle(self, frames: list[bytes]) -> None:
+    def _handle(self, frames: list[Any]) -> None:
         message, payload = protocol.decode(frames)
         match message:
             case Signal(type="welcome") if not self._welcomed:

@@ -9,6 +9,8 @@ from contextlib import closing
 import numpy as np
 import pytest
 
+from spinstop.drivers.formats import Recording
+from spinstop.processing import Acquisition
 from spinstop.service import Client
 from spinstop.service.offline.recordings import analyse_recording, replay_recording
 from support.command import spinstop
@@ -57,6 +59,7 @@ def test_analysing_again_copies_nothing_and_agrees_with_replay_and_analyse(rig):
     whole = rig.wait(rig.post(same["id"], "reanalyse", all_scans=True)["id"])
     assert parent["analysed"] < whole["analysed"] == 200 and whole["reason"] == "goal_met"
     assert whole["lines"] == analyse_recording("", export, {}).result.model_dump(mode="json")["lines"]
+    assert len(rig.get(f"/runs/{whole['id']}/export", format="json")["verdicts"]) == 1
     status, out, _ = spinstop("analyse", run_id, "--url", rig.url)
     assert status == 0 and "200 transients" in out
 
@@ -93,6 +96,8 @@ def test_a_blank_reaches_the_rule_and_outlives_its_run(rig):
     for name in (other, "none"):
         answer = rig.http.post(f"/runs/{run['id']}/reanalyse", json={"blank_run": name})
         assert refusal(answer) == (422, "blank_run")
+    armed = rig.wait(rig.play({"points": 64}, blank_run=blank["id"]))  # Its shape is known only at its start.
+    assert armed["error"].startswith("blank_run") and "shape is (128,), not (64,)" in armed["error"]
 
     delete(rig, blank["id"])
     rig.post(run["id"], "resume", max_transients=48)
@@ -135,3 +140,14 @@ def test_an_upload_that_is_refused_leaves_nothing(rig):
     assert foreign.status_code == 403
     assert rig.get("/runs")["total"] == total
     assert not list((rig.data / "spinstop-uploads").iterdir())
+
+
+def test_replay_fails_on_a_streak_of_nan_as_a_run_does():
+    transients = scans(80, 1)
+    transients[20:60, 0] = np.nan
+    recording = Recording(Acquisition(shape=(128,), dwell_s=DWELL_S, spectrometer_mhz=2), transients)
+    result = replay_recording("", recording, {"count": 40}, False).result
+    assert (result.reason, result.transients, len(result.lines)) == ("failed", 20, 1)
+    assert "NaN" in result.failure
+    transients[40] = scans(1, 1, seed=1)[0]
+    assert replay_recording("", recording, {"count": 40}, False).result.reason == "goal_met"
