@@ -28,7 +28,7 @@ def test_a_live_run_stops_on_t1_and_its_exports_hold_it(rig, tmp_path, capsys):
     curve = rows("spectrum")
     assert [float(row["delay_s"]) for row in curve] == list(ACQUISITION.delays_s)
     assert np.sign([float(curve[end]["height"]) for end in (0, -1)]).tolist() == [-1, 1]
-    assert "T1" in export("csv").text
+    assert float(rows("csv")[0]["t1_s"]) == run["t1_s"]
     assert "T1 of each line" in export("html").text
 
     (tmp_path / "run.npz").write_bytes(export("npz").content)

@@ -85,8 +85,9 @@ def test_a_random_phase_is_corrected_and_named(size):
 
 
 def test_drift_that_is_left_uncorrected_gives_no_wrong_answer():
-    verdict = analyse(run(LINE, 0.02, 1, hz=walk(16, 1)), FACTS, precision=0.1, align=False)
-    assert verdict.failed_checks
+    assert_right(analyse(run(LINE, 0.02, 1, hz=walk(10, 1)), FACTS, align=False))
+    verdict = analyse(run(LINE, 0.02, 1, hz=walk(40, 1)), FACTS, precision=0.1, align=False)
+    assert "shape_changes" in verdict.failed_checks
     assert not verdict.goal_met
 
 
