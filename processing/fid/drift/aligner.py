@@ -312,7 +312,7 @@ class Aligner:
         assert self._early
         scans, times = self._cleaned(np.array(self._early), self._numbers), self._numbers.astype(float)
         scatter = None
-        for _ in range(3):
+        for sharpest in (True, True, False):
             if not (template := self.template):
                 return
             if guides is None and self.record.has_moved:
@@ -320,7 +320,7 @@ class Aligner:
             start = np.array([0.0, 0.0 if guides is None else guides[0], 0.0])
             motion = Motion(template, times[0] - 1, start, (3 * template.rate, template.rate))
             self.follower = Follower(template, motion, scatter)
-            corrections, scatter = self.follower.follow(scans, times, guides), self.follower.scatter
+            corrections, scatter = self.follower.follow(scans, times, guides, sharpest), self.follower.scatter
             if not (corrections.any() or self.record.has_moved):
                 return
             self._rebuild(corrections)

@@ -116,13 +116,14 @@ class Follower:
         self._template = template
         self._motion.rescale(template)
 
-    def follow(self, scans: ComplexArray, times: RealArray, guides: RealArray | None = None) -> ComplexArray:
+    def follow(self, scans: ComplexArray, times: RealArray, guides: RealArray | None = None, sharpest: bool = False) -> ComplexArray:
         """The correction of each scan.
 
         Args:
             scans: Consecutive scans, without the receiver's share.
             times: Their transient numbers.
             guides: The frequencies near which the scans are sought, if a search has given them.
+            sharpest: Gives the posterior means. They make the best template, but a biased average.
         """
         products, steps = self._template.products(scans), []
         reach = 0.0 if guides is None else float(np.abs(np.diff(guides)).mean())
@@ -140,7 +141,7 @@ class Follower:
         best, dead_time = self._motion.best, self._template.time[0]
         if not best:
             return np.zeros(len(scans), complex)
-        phases, omega = np.concatenate([_corrections(step, best) for step in steps], axis=1)
+        phases, omega = np.concatenate([_corrections(step, best, sharpest) for step in steps], axis=1)
         return phases + omega * complex(dead_time, 1)
 
     def _pooled(self, products: ComplexArray, times: RealArray) -> _Step | None:
@@ -285,17 +286,17 @@ def _polished(products: ComplexArray, template: Template, omega: float, step: fl
     return np.array([np.angle(value - 1j * change * first) - change * template.centre, omega])
 
 
-def _corrections(step: _Step, best: int) -> RealArray:
+def _corrections(step: _Step, best: int, sharpest: bool) -> RealArray:
     """The phases at the pulse and the frequencies of the scans of one step, by the filter `best`."""
     state = step.after[best]
-    if step.is_single:
+    if step.is_single and not sharpest:
         # The draw depends on the transient's number alone, so the same scans always get the same verdict.
         one, other = np.random.default_rng(int(step.times[0])).standard_normal(2)
         (phase, both), (_, omega) = step.covariance[best]
         shared = both / sqrt(omega) if omega > 0 else 0.0
         turn = shared * one + sqrt(max(phase - shared**2, 0)) * other
         state = state + np.array([turn, sqrt(max(omega, 0)) * one, 0])
-    else:
+    elif not sharpest:
         # With the Kalman gain K, the share 1 − √(1 − K) of the surprise leaves the noise at its true size.
         rest = np.eye(2) - step.covariance[best] @ np.linalg.inv(step.noise)
         root = sqrt(max(np.linalg.det(rest), 0.0))

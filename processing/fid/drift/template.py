@@ -14,9 +14,8 @@ from spinstop.processing.fid.regions import Regions
 from spinstop.processing.rule.bands import Mask
 from spinstop.processing.types import ComplexArray, RealArray
 
-# Below this matched power over the noise, the mean shows too little of a line's shape to improve on the best
-# filter of the bank.
-_SHAPED = 100.0
+# Below this matched power over the noise, a few Lorentzians match a line better than the noisy mean does.
+_SHAPED, _MOST_LINES = 1000.0, 4
 # What decays within 6 points is taken for ringing.
 _FASTEST_RATE = 1 / 6
 
@@ -93,32 +92,67 @@ def template_of(
         dead_time: From the pulse to the first point, in points.
     """
     points, power = len(mean), np.abs(bank.respond(mean)) ** 2
-    cells = np.flatnonzero(power > ratio * noise.cells)
-    cells = cells[regions.allowed(bank.omega[cells])]
-    # The skirt of an excluded line has no peak.
-    peaks = cells[(power[cells] >= power[cells - 1]) & (power[cells] >= power[(cells + 1) % bank.size])]
-    peaks = peaks[-bank.exponents(peaks).real < _FASTEST_RATE]
-    if not len(peaks):
+    needed = ratio * noise.cells
+    if (best := _tallest(power, needed, bank, regions)) is None:
         return None
-    best = peaks[power[peaks].argmax()]
-    row, omega = bank.rows[bank.row_of[best]], float(bank.omega[best])
-    near = np.zeros(points, bool)
-    near[
-        np.rint(bank.omega[cells[bank.row_of[cells] == bank.row_of[best]]] * points / (2 * pi)).astype(int)
-    ] = True
-    near = maximum_filter1d(near, min(2 * ceil(2 * row.rate * points) + 5, points), mode="wrap")
-    near &= regions.allowed(2 * pi * fft.fftfreq(points))
-    if not near.any():
-        return None
-    # Uneven weights would reward a shift into the quieter parts.
-    variance = float(np.median(noise.floor[near])) / points
+    omega = float(bank.omega[best])
+    # One level of noise serves for all lines: uneven weights would reward a shift into the quieter parts.
+    variance = float(noise.floor[round(omega * points / (2 * pi))]) / points
     if power[best] < _SHAPED * variance:
-        signal = row.weights * phasors(np.array([omega]), len(row.weights))[0]
-        signal *= np.vdot(signal, mean[: len(signal)])
-        profile = np.abs(signal) ** 2 * max(1 - 2 * variance / power[best], 0.5)
+        signal, lines = _lorentzians(mean, best, needed, bank, regions)
+        profile = np.abs(signal) ** 2
+        profile *= max(1 - 2 * lines * variance / profile.sum(), 0.5)
     else:
+        row = bank.rows[bank.row_of[best]]
+        cells = np.flatnonzero((power > needed)[row.cells])
+        near = np.zeros(points, bool)
+        near[np.rint(cells * points / row.size).astype(np.intp) % points] = True
+        near = maximum_filter1d(near, min(2 * ceil(2 * row.rate * points) + 5, points), mode="wrap")
+        near &= regions.allowed(2 * pi * fft.fftfreq(points))
         signal, profile = _denoised(mean, near, float(noise.bins @ near) / points**2, row.rate)
     return _centred(mean, signal / (variance * count), profile / (variance * count), omega, dead_time)
+
+
+def _tallest(power: RealArray, needed: RealArray, bank: FilterBank, regions: Regions) -> int | None:
+    """The cell of the tallest peak over `needed`. The skirt of an excluded line has no peak."""
+    cells = np.flatnonzero(power > needed)
+    cells = cells[(power[cells] >= power[cells - 1]) & (power[cells] >= power[(cells + 1) % bank.size])]
+    cells = cells[regions.allowed(bank.omega[cells]) & (-bank.exponents(cells).real < _FASTEST_RATE)]
+    return int(cells[power[cells].argmax()]) if len(cells) else None
+
+
+def _lorentzians(
+    mean: ComplexArray, first: int, needed: RealArray, bank: FilterBank, regions: Regions
+) -> tuple[ComplexArray, int]:
+    """The sum of the strongest few lines, and their number. They are taken one by one from the cell `first`."""
+    cell: int | None = first
+    exponents, lines, left = [], [], mean
+    while cell is not None:
+        exponent, line = _best_line(left, complex(bank.exponents(np.array([cell]))[0]))
+        exponents.append(exponent)
+        lines.append(line)
+        left = left - line
+        is_full = len(lines) == _MOST_LINES
+        cell = None if is_full else _tallest(np.abs(bank.respond(left)) ** 2, needed, bank, regions)
+    if len(lines) > 1:  # Each was fitted beside the lines that came after it.
+        for exponent, line in zip(exponents, lines, strict=True):
+            left = left + line - _best_line(left + line, exponent)[1]
+    return mean - left, len(lines)
+
+
+def _best_line(signal: ComplexArray, near: complex) -> tuple[complex, ComplexArray]:
+    """The exponent and the values of the best Lorentzian on a fine grid about a filter of the bank."""
+    length = min(len(signal), ceil(8 / -near.real))
+    rates = -near.real * np.geomspace(0.6, 1.7, 7)
+    omega = near.imag + max(-near.real, 1.7 / len(signal)) * np.linspace(-0.75, 0.75, 7)
+    decays = np.exp(-np.outer(rates, np.arange(length)))
+    decays /= np.linalg.norm(decays, axis=1, keepdims=True)
+    turns = phasors(omega, length)
+    matches = (decays * signal[:length]) @ turns.conj().T
+    one, other = np.unravel_index(np.abs(matches).argmax(), matches.shape)
+    line = np.zeros(len(signal), complex)
+    line[:length] = matches[one, other] * decays[one] * turns[other]
+    return complex(-rates[one], omega[other]), line
 
 
 def _denoised(mean: ComplexArray, near: Mask, variance: float, rate: float) -> tuple[ComplexArray, RealArray]:
