@@ -12,8 +12,8 @@ import numpy as np
 from spinstop.processing import Acquisition
 from spinstop.processing.types import ComplexArray, RealArray
 
-RETUNABLE_KINDS = ("fid", "cpmg", "recovery")
-"""In a 2D experiment the carrier also acts in the indirect dimension, where no shift could undo it."""
+RETUNABLE_KINDS = ("fid", "cpmg")
+"""The kinds whose verdicts report the drift. In 2D, no shift could undo a move of the carrier."""
 
 
 @runtime_checkable

@@ -13,11 +13,12 @@ from spinstop.processing.fid.drift.aligner import SEARCH_SHARE, Aligner
 from spinstop.processing.fid.drift.coverage import coverage_of
 from spinstop.processing.fid.filter_bank import bank_for
 from spinstop.processing.fid.findings import findings_of
-from spinstop.processing.fid.kind import FidOptions, FidResults
+from spinstop.processing.fid.kind import FidOptions
 from spinstop.processing.fid.lorentzians import wrap
 from spinstop.processing.fid.regions import Regions
 from spinstop.processing.fid.view import view_of
 from spinstop.processing.rule.acquisition import BaseAcquisition
+from spinstop.processing.rule.band import band_check
 from spinstop.processing.rule.bands import Bands
 from spinstop.processing.rule.evidence import ErrorBudget
 from spinstop.processing.rule.findings import Findings
@@ -93,20 +94,26 @@ class FidEstimator:
         coverage = coverage_of(aligner, self._analysis, findings.results, budget.rate, self._transients)
         for name in ("hidden_amplitude", "noisiest_hidden_amplitude"):
             results[name] *= coverage.factor
+        lines, hz, rate = findings.results.lines, self._regions.hz_per_radian, checks.drift_rate(aligner)
+        at_start_hz = np.array([line.frequency_hz for line in lines]) - (record.mean - record.first).imag * hz
+        if lines:
+            strongest = np.argmax([line.amplitude for line in lines])
+            results["resonance_hz"] = float(at_start_hz[strongest] + moved.imag * hz)
         results |= {
-            "drift_hz": moved.imag * self._regions.hz_per_radian,
+            "drift_hz": moved.imag * hz,
             "drift_deg": degrees(wrap(np.array(moved.real))),
-            "drift_hz_per_transient": checks.drift_rate(aligner),
+            "drift_hz_per_transient": rate,
         }
-        lines = findings.results.lines
         failed = [
             *checks.phase_checks(aligner),
             *checks.loss_check(aligner, lines),
-            *checks.band_check(aligner, lines, self._acquisition, self._options, self._transients),
+            *band_check(
+                at_start_hz, moved.imag * hz, rate, self._acquisition, self._options, self._transients
+            ),
         ]
         return replace(
             findings,
-            results=FidResults(**results),
+            results=findings.results.model_copy(update=results),
             checks=[*failed, *findings.checks],
             absence_covers=coverage.sentence,
         )

@@ -28,6 +28,10 @@ class Results(Model):
     """The frequency correction of the latest scan."""
     drift_deg: float = 0.0
     """The phase correction of the latest scan."""
+    drift_hz_per_transient: float | None = None
+    """How fast the lines have been moving lately. It is null until there is a line to follow."""
+    resonance_hz: float | None = None
+    """Where the strongest resonance is in the latest scan, from `spectrometer_mhz`. Null until one shows."""
 
 
 class Forecast(Model):

@@ -32,7 +32,6 @@ class Retuner:
     def __init__(self, driver: Driver, record: LiveRecord) -> None:
         self._driver, self._record = driver, record
         self._offset_hz = record.run.drift_hz
-        self._drift_sum_hz, self._verdicts = 0.0, 0
 
     def follow(self, verdict: Verdict) -> None:
         """Takes each new verdict. It never waits for the instrument."""
@@ -42,8 +41,8 @@ class Retuner:
             self._offset_hz = next_offset_hz(self._offset_hz, verdict.drift_hz, acquisition)
             self._driver.retune(self._offset_hz)
             self._check_lag(self._driver, verdict, acquisition)
-        if isinstance(self._driver, Recentring):
-            self._locate_line(self._driver, verdict, acquisition)
+        if isinstance(self._driver, Recentring) and verdict.resonance_hz is not None:
+            self._driver.line_seen(acquisition.spectrometer_mhz + verdict.resonance_hz / 1e6)
 
     def _check_lag(self, driver: Retunable, verdict: Verdict, acquisition: Acquisition) -> None:
         """Warns if the instrument's carrier is far from where it should be by now."""
@@ -58,12 +57,3 @@ class Retuner:
                 f"in a band of {acquisition.bandwidth_hz:,.0f} Hz, so amplitudes may be too low. The magnet "
                 "drifts too fast for the block size, or the analysis was behind.",
             )
-
-    def _locate_line(self, driver: Recentring, verdict: Verdict, acquisition: Acquisition) -> None:
-        """A verdict quotes its lines at the mean drift, and the next run needs them at the latest."""
-        self._drift_sum_hz += verdict.drift_hz
-        self._verdicts += 1
-        if verdict.lines:
-            strongest = max(verdict.lines, key=lambda line: line.amplitude)
-            now_hz = strongest.frequency_hz + verdict.drift_hz - self._drift_sum_hz / self._verdicts
-            driver.line_seen(acquisition.spectrometer_mhz + now_hz / 1e6)

@@ -7,12 +7,11 @@ from scipy import fft, ndimage, stats
 
 from spinstop.drivers.retuning import times_s
 from spinstop.processing import Acquisition
+from spinstop.processing.rule.band import FLAT_SHARE
 from spinstop.processing.types import ComplexArray, RealArray
 from spinstop.service.doctor.signal_quality import StepResult
 
 _NIGHT_S = 12 * 3600.0
-_RECEIVER_BAND = 0.8
-"""The share of the spectral width over which a receiver's filter is usually flat."""
 _CONFIDENCE = 0.99
 _LEAST_ENERGY = 50.0
 """Σ|signal|² of one scan over the variance of a point. It gives each scan's phase to about 8°."""
@@ -56,7 +55,7 @@ class LineTrack:
             text = f"none shows {over}; it is under {_figure(60 * (abs(fit.slope) + doubt))} Hz a minute"
             return StepResult("drift", "ok", text, "A run watches for slower drift by itself.")
         text = f"{'+' if fit.slope > 0 else '-'}{_figure(60 * abs(fit.slope))} Hz a minute, {over}"
-        band_hz = min(self._acquisition.bandwidth_hz or inf, _RECEIVER_BAND / self._acquisition.dwell_s)
+        band_hz = min(self._acquisition.bandwidth_hz or inf, FLAT_SHARE / self._acquisition.dwell_s)
         left_s = max(0.0, band_hz / 2 + retune_range_hz - np.sign(fit.slope) * self._line_hz) / abs(fit.slope)
         if left_s > _NIGHT_S:
             return StepResult(

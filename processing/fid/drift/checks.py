@@ -3,18 +3,11 @@
 from collections.abc import Iterator, Sequence
 from math import degrees, sqrt
 
-import numpy as np
-
 from spinstop.processing.fid.drift.aligner import Aligner
 from spinstop.processing.fid.drift.follower import VISIBLE
 from spinstop.processing.linalg.line import Line
-from spinstop.processing.rule.acquisition import BaseAcquisition
 from spinstop.processing.rule.findings import FailedCheck
-from spinstop.processing.rule.options import BaseOptions
-from spinstop.processing.rule.wording import duration
 
-# A receiver's filter is flat over about this share of the spectral width.
-_FLAT_SHARE = 0.8
 # A phase that scatters by more than this variance, in rad², lowers amplitudes by over 5 %.
 _PHASE_VARIANCE = 0.1
 # The goal is withheld once the line is missing from this share of the scans.
@@ -81,48 +74,3 @@ def drift_rate(aligner: Aligner) -> float | None:
     sizes, times, corrections = (each[-max(len(each) // 3, 16) :] for each in aligner.history.track())
     weights = sizes * (times - sizes @ times / sizes.sum())
     return float(weights @ corrections.imag / (weights @ times)) * aligner.regions.hz_per_radian
-
-
-def band_check(
-    aligner: Aligner,
-    lines: Sequence[Line],
-    acquisition: BaseAcquisition,
-    options: BaseOptions,
-    transients: int,
-) -> Iterator[FailedCheck]:
-    """A line has drifted out of the band, or will do so before the run is twice as long as it is now."""
-    rate, record, hz = drift_rate(aligner), aligner.record, aligner.regions.hz_per_radian
-    if not rate or not lines:
-        return
-    width_hz = _FLAT_SHARE / acquisition.dwell_s
-    band = "the flat part of the spectrum"
-    if acquisition.bandwidth_hz and acquisition.bandwidth_hz < width_hz:
-        width_hz, band = acquisition.bandwidth_hz, "the bandwidth of the pulse"
-    at_start = np.array([line.frequency_hz for line in lines]) - (record.mean - record.first).imag * hz
-    drift, side = (record.latest - record.first).imag * hz, np.sign(rate)
-    # A line that was outside from the start is the user's choice.
-    if not len(inside := at_start[np.abs(at_start) < width_hz / 2]):
-        return
-    room = width_hz / 2 + (acquisition.retune_range_hz or 0.0) - np.max(side * (inside + drift))
-    speed = f"{rate:+.3g} Hz a transient"
-    if acquisition.repetition_s:
-        speed += f" ({60 * rate / acquisition.repetition_s:+.3g} Hz a minute)"
-    advice = (
-        "Move the carrier after the line or let the instrument retune, and steady the magnet's temperature."
-    )
-    if room <= 0:
-        yield FailedCheck(
-            "left_band",
-            f"a line has drifted out of {band}, at {speed}",
-            f"The latest scans hold less of it, so its amplitude is too low. {advice}",
-            withholds_goal=options.goal in ("precision", "absence"),
-        )
-        return
-    left = round(room / abs(rate))
-    if left < min(transients, (options.max_transients or np.inf) - transients):
-        when = f"{left:,} transients"
-        if acquisition.repetition_s:
-            when += f" ({duration(left * acquisition.repetition_s)})"
-        yield FailedCheck(
-            "leaving_band", f"a line drifts by {speed}, and will leave {band} in about {when}", advice
-        )

@@ -3,11 +3,13 @@
 import io
 import json
 import subprocess
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from spinstop.drivers.retuning import in_run_frame
+from spinstop.drivers.retuning import in_run_frame, with_retune_range
+from spinstop.processing import Options, StopRule
 from spinstop.service.controller.retuning import next_offset_hz
 from spinstop.simulator.band import SAMPLES
 from support.daemon import SPINSTOP, Daemon
@@ -49,3 +51,37 @@ def test_carriers_are_stored_survive_a_resume_and_replay_gives_the_same_verdict(
     assert np.array_equal(exported["transients"], recorded)
     replayed = json.loads(subprocess.check_output([*SPINSTOP, "replay", path, "--json"]))
     assert (replayed["lines"], replayed["drift_hz"]) == (run["lines"], run["drift_hz"])
+
+
+def night(seed, range_hz, scans, hz_per_scan=6000 / 720):
+    """The verdicts of a night with four times the preset's drift, and each scan's share of the line."""
+    sample = replace(NIGHT, drift_hz_per_scan=hz_per_scan)
+    acquisition, source = with_retune_range(sample.acquisition, range_hz), sample.tuned_source(seed)
+    rule, offset_hz, verdicts, shares = (
+        StopRule(acquisition, Options(advice_only=True, max_transients=720)),
+        0.0,
+        [],
+        [],
+    )
+    for first in range(0, scans, 8):
+        numbers = range(first, first + 8)
+        block = [in_run_frame(source(n, offset_hz), offset_hz, acquisition) for n in numbers]
+        shares += [sample.response(n, offset_hz) for n in numbers]
+        verdicts.append(rule.update(np.array(block)))
+        offset_hz = next_offset_hz(offset_hz, verdicts[-1].drift_hz, acquisition)
+    return verdicts, shares
+
+
+def test_a_drift_of_three_bandwidths_keeps_the_line_and_its_amplitude():
+    verdicts, shares = night(1, 10_000, 720)
+    line = max(verdicts[-1].lines, key=lambda line: line.amplitude)
+    assert min(shares) > 0.98
+    assert abs(line.amplitude - NIGHT.line.amplitude * NIGHT.response(0)) < 3 * line.amplitude_se
+    assert verdicts[-1].resonance_hz == pytest.approx(6100, abs=40)
+    assert not any("band" in code for verdict in verdicts for code in verdict.failed_checks)
+
+
+def test_without_retuning_the_warning_comes_before_a_tenth_is_lost():
+    verdicts, shares = night(1, 0, 104)
+    assert min(shares) > 0.9
+    assert "leaving_band" in verdicts[-1].failed_checks
