@@ -218,5 +218,11 @@ def what_could_hide(result: Any) -> str:
     """A sentence on the result's detection limit, for the note of a table. It is empty if there is none."""
     if result.hidden_amplitude is None:
         return ""
-    width = f" {float(f'{result.hidden_width_hz:.3g}'):,.15g} Hz wide" if result.hidden_width_hz else ""
-    return f"A line{width} could still be hiding below an amplitude of {result.hidden_amplitude:.3g}."
+    width = f" {_rounded(result.hidden_width_hz)} Hz wide" if result.hidden_width_hz else ""
+    usual, worst = result.hidden_amplitude, result.noisiest_hidden_amplitude or 0
+    noisiest = f", or {_rounded(worst)} at the noisiest place" if worst > 1.1 * usual else ""
+    return f"A line{width} could still be hiding below an amplitude of {_rounded(usual)}{noisiest}."
+
+
+def _rounded(value: float) -> str:
+    return f"{float(f'{value:.3g}'):,.15g}"

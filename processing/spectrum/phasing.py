@@ -31,6 +31,8 @@ _UPRIGHT, _INVERTED, _ANY_PHASE = 0.94, 0.04, 0.02
 # is not declared, gives up to 77.
 _MOST_TURNS = 100
 _STEPS_IN_A_TURN = 48
+# The probability is worked out only for this share of the delays: those under which the phases agree best.
+_SHARE_EXAMINED = 0.2
 # In natural logarithms of probability: a declared delay is believed, and a signal seldom starts late.
 _DECLARED_BONUS, _NEGATIVE_PENALTY = 3.0, 1.5
 
@@ -87,7 +89,7 @@ def automatic_phase(
     time_s = dwell_s * np.arange(len(fid))
     resolution_hz = 1 / (dwell_s * len(fid))
     typical_hz = float(np.median([line.width_hz for line in lines])) if lines else 0.0
-    window = np.exp(-pi * max(typical_hz, 1.5 * resolution_hz) * time_s)
+    window = np.exp(-pi * max(typical_hz, _least_broadening(fid) * resolution_hz) * time_s)
     size = fft.next_fast_len(4 * len(fid))
     hz = fft.fftshift(fft.fftfreq(size, dwell_s))
     spectrum = fft.fftshift(fft.fft(fid * window, size))
@@ -117,6 +119,14 @@ def automatic_phase(
     return found
 
 
+def _least_broadening(fid: ComplexArray) -> float:
+    """In points: enough to damp truncation, and to smooth the noise on a tall line that no fit has listed."""
+    height = np.abs(fft.fft(fid))
+    low = np.flatnonzero(np.roll(height, -height.argmax()) < height.max() / 2)
+    width = low[0] + len(fid) - low[-1] if len(low) else 0
+    return max(1.5, float(width) / 4)
+
+
 def _multiplets(hz: RealArray, height: RealArray, sigma: RealArray, usable: np.ndarray) -> list[_Multiplet]:
     """Groups of peaks, the tallest first, each with clear baseline out to twice its reach."""
     from scipy.signal import find_peaks
@@ -126,11 +136,13 @@ def _multiplets(hz: RealArray, height: RealArray, sigma: RealArray, usable: np.n
     kept = usable[places]
     heights, centres = shape["prominences"][kept], hz[places[kept]]
     widths = shape["widths"][kept] * (hz[1] - hz[0])
+    # A peak that stands on another's flank may be a ripple of noise, and its phase is that of the flank.
+    stands_free = heights > height[places[kept]] / 2
     lows, highs = centres - widths, centres + widths
     taken = np.zeros(len(heights), bool)
     found: list[_Multiplet] = []
     for tallest in np.argsort(-heights):
-        if taken[tallest] or len(found) == _MOST_MULTIPLETS:
+        if taken[tallest] or not stands_free[tallest] or len(found) == _MOST_MULTIPLETS:
             continue
         members, count = np.arange(len(heights)) == tallest, 0
         while count < (count := members.sum()):
@@ -206,7 +218,10 @@ def _best_line(phases: _Phases, delays_s: RealArray, dwell_s: float) -> Phase:
     variance = phases.error_rad**2 + _STRAY_RAD**2
     left = np.exp(1j * (phases.phase_rad - 2 * pi * np.outer(delays_s, phases.frequency_hz)))
     # Doubled angles make an inverted multiplet count like an upright one.
-    axis = np.angle(left**2 @ (1 / variance)) / 2
+    agreement = left**2 @ (1 / variance)
+    promising = np.abs(agreement) >= np.quantile(np.abs(agreement), 1 - _SHARE_EXAMINED)
+    promising[0] = True
+    left, delays_s, axis = left[promising], delays_s[promising], np.angle(agreement[promising]) / 2
     zeros = np.stack([axis, axis + pi, *np.angle(left[:, np.argsort(variance)[:2]]).T])
     residuals = np.angle(left * np.exp(-1j * zeros[..., None]))
     upright, inverted, other = _densities(residuals, variance)

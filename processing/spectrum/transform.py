@@ -14,11 +14,13 @@ from spinstop.processing.rule.acquisition import BaseAcquisition
 from spinstop.processing.spectrum.integrals import Integral, integrate, multiplet_regions
 from spinstop.processing.spectrum.phasing import Phase, automatic_phase
 from spinstop.processing.spectrum.settings import SpectrumSettings
-from spinstop.processing.types import ComplexArray, RealArray
+from spinstop.processing.types import ComplexArray, RealArray, SettingError
 
 # Linear prediction works on a part of a long FID, which keeps its time to a few seconds: on the first points
 # to fill the dead time, on the last to extend, and on a longer start to resolve lines for pure absorption.
 _FILLING_POINTS, _EXTENDING_POINTS, _ABSORPTION_POINTS = 1024, 1024, 4096
+# It fills at most so many points, and extends or redraws no longer FID, which bounds its memory.
+_MOST_FILLED, _LONGEST_PREDICTED = 256, 1 << 17
 # A region that was not asked for is listed only if its integral is this many standard errors.
 _CLEAR_INTEGRAL = 5
 
@@ -62,10 +64,20 @@ def process(
         lines: The fitted lines, which help the phasing and give the regions to integrate.
         noise: The standard deviation of the real part of the FID's FFT, by rising frequency.
         denoised_fid: A second signal, to be processed in the same way.
+
+    Raises:
+        SettingError: The FID is too long for the linear prediction that is asked for.
     """
+    if len(fid) > _LONGEST_PREDICTED and (settings.extend or settings.mode == "absorption"):
+        field = "extend" if settings.extend else "mode"
+        raise SettingError(field, f"linear prediction takes at most {_LONGEST_PREDICTED:,} points")
     fid, dwell_s, points = np.asarray(fid, complex), acquisition.dwell_s, len(fid)
     phase = _phase(fid, acquisition, settings, lines, noise)
-    missing = int(np.clip(round(phase.delay_s / dwell_s), 0, points // 4)) if settings.fill_dead_time else 0
+    missing = (
+        int(np.clip(round(phase.delay_s / dwell_s), 0, min(points // 4, _MOST_FILLED)))
+        if settings.fill_dead_time
+        else 0
+    )
     size = 2 * fft.next_fast_len(points * (1 + settings.extend) + missing)
     hz = fft.fftshift(fft.fftfreq(size, dwell_s))
     rest = phase._replace(delay_s=phase.delay_s - missing * dwell_s)
@@ -125,7 +137,7 @@ def _phase(
 def _predicted(signal: bytes, missing: int, extend: bool) -> tuple[ComplexArray, ComplexArray]:
     """The points that go before the signal, and those that go after it."""
     fid = np.frombuffer(signal, complex)
-    start, end = fid[: max(_FILLING_POINTS, 4 * missing)], fid[-_EXTENDING_POINTS:]
+    start, end = fid[:_FILLING_POINTS], fid[-_EXTENDING_POINTS:]
     before = reconstruction.fill_dead_time(start, missing)[:missing] if missing else ()
     after = reconstruction.extend(end, len(end) + len(fid))[len(end) :] if extend else ()
     return np.asarray(before, complex), np.asarray(after, complex)

@@ -25,7 +25,7 @@ MAX_TRANSIENTS = 4096
 """The limit of each run, unless the options give one."""
 
 _RUNS_IN_A_TASK = 4
-# The most values in one block. The rule holds a few copies of it, at 16 bytes a value: under 1 GB in all.
+# The most values in one block. The rule holds a few copies of it, each of 128 MB.
 _LARGEST_BLOCK = 1 << 23
 # In line widths: how far a reported line may lie from its truth, and how far the spectrum reaches.
 _MATCH_WIDTHS, _SPECTRUM_WIDTHS = 2, 5

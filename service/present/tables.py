@@ -49,7 +49,10 @@ def _filled(described: ResultTable, result: Verdict, units: Units) -> Table:
         heading = f"{column.heading} ({unit})" if unit else column.heading
         cells = [_cell(value, column, scale, units) for value in values]
         if any(cells):
-            columns.append((heading, cells, all(isinstance(x, str) and not x[:1].isdigit() for x in values)))
+            is_text = all(isinstance(value, str) for value in values) and any(
+                map(str.isalpha, "".join(cells))
+            )
+            columns.append((heading, cells, is_text))
     notes = [described.note(result) if callable(described.note) else described.note]
     if not records:
         notes = [described.empty, *notes] if callable(described.note) else [described.empty]

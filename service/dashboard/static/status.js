@@ -32,12 +32,12 @@ function foreseenSaving({ forecast, analysed, goal_met_at, acquisition, settings
 
 function savedTile(run) {
   const { max_transients: most, time_limit_s: longest, advice_only: advice } = run.settings;
-  if (!most && !longest) return ["Time saved", "–", "the run has no limit"];
+  if (!most && !longest) return run.state === "ended" ? null : ["Time saved", "–", "the run has no limit"];
   const limit = `against ${longest ? "the run's limit" : `${count(most)} transients`}`;
   if (run.time_saved_s != null) return ["Time saved", duration(run.time_saved_s), limit];
   const saving = foreseenSaving(run);
   if (advice && run.goal_met_at && saving != null) return ["Stopping would save", duration(saving), limit];
-  if (run.state === "ended") return ["Time saved", "–", ""];
+  if (run.state === "ended") return null;
   if (run.forecast?.out_of_reach) return ["Time saved", "–", "the limit may come first"];
   return saving == null ? ["Time saved", "–", "not known yet"] : ["Time saved", `≈ ${duration(saving)}`, "if the forecast holds"];
 }
@@ -50,7 +50,7 @@ function tiles(run) {
     ["Transients", count(run.transients), run.behind || (run.state === "ended" && run.transients - run.analysed > run.settings.block_size) ? `${count(run.analysed)} analysed` : time],
     forecastTile(run),
     savedTile(run),
-  ];
+  ].filter(Boolean);
 }
 
 /** Each [heading, text, tone], as `notices` in present/summary.py gives them for the report. */

@@ -143,3 +143,37 @@ def test_real_spectra_are_in_absorption(data, name, lost):
 
     assert dip(0) < (0.01 if lost else 0.003) < min(dip(-20), dip(20))
     assert spectrum.phase1_deg == pytest.approx(360 * lost, abs=30)
+
+
+@pytest.mark.parametrize("points", [16, 17, 300])
+@pytest.mark.parametrize("signal", ["zeros", "constant", "spike", "noise", "growing", "tiny", "huge"])
+def test_odd_signals_give_finite_spectra(points, signal):
+    steps, noise = np.arange(points), np.random.default_rng(0).normal(size=(points, 2)) @ [1, 1j]
+    line = np.exp((0.5j - 0.02) * steps)
+    fid = {
+        "zeros": 0 * line,
+        "constant": 0 * line + 1,
+        "spike": (steps == 5) + 0j,
+        "noise": noise,
+        "growing": 1 / line,
+        "tiny": 1e-28 * line,
+        "huge": 1e28 * line,
+    }[signal]
+    acquisition = Acquisition(shape=(points,), dwell_s=1e-3, spectrometer_mhz=2, dead_time_s=3e-3)
+    lines = [
+        Line(frequency_hz=hz, width_hz=width, amplitude=1, phase_deg=0) for hz, width in ((80, 0), (499, -3))
+    ]
+    everything = {"fill_dead_time": True, "extend": True, "mode": "absorption", "line_broadening_hz": 1e12}
+    for settings in ({}, everything, {"phase1_deg": -1e6, "integrals_hz": [(-1e9, 1e9), (0, 1e-9)]}):
+        spectrum = process(fid, acquisition, SpectrumSettings(**settings), lines, np.zeros(points))
+        assert np.isfinite(
+            [*spectrum.curve, spectrum.delay_s, *(each.value for each in spectrum.integrals)]
+        ).all()
+
+
+def test_noise_on_the_flanks_of_unlisted_lines_invents_no_delay():
+    time_s, noise = 5e-5 * np.arange(1 << 17), np.random.default_rng(0).normal(0, 0.1, (1 << 17, 2)) @ [1, 1j]
+    fid = sum(np.exp((2j * np.pi * hz - 24) * time_s) for hz in np.linspace(-8000, 7000, 12)) + noise
+    acquisition = Acquisition(shape=fid.shape, dwell_s=5e-5, spectrometer_mhz=100)
+    spectrum = process(fid, acquisition, SpectrumSettings(), [], np.full(len(fid), 0.1 * len(fid) ** 0.5))
+    assert (spectrum.phase0_deg, spectrum.phase1_deg) == pytest.approx((0, 0), abs=5)
