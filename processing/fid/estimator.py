@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 from spinstop.processing.fid.analysis import InterimAnalysis
 from spinstop.processing.fid.average import Average
 from spinstop.processing.fid.drift import checks
-from spinstop.processing.fid.drift.aligner import SEARCH_SHARE, Aligner
+from spinstop.processing.fid.drift.aligner import Aligner
 from spinstop.processing.fid.drift.coverage import coverage_of
+from spinstop.processing.fid.drift.searches import SEARCH_SHARE
 from spinstop.processing.fid.filter_bank import bank_for
 from spinstop.processing.fid.findings import findings_of
 from spinstop.processing.fid.kind import FidOptions
@@ -43,7 +44,7 @@ class FidEstimator:
         acquisition = self._acquisition
         self._options, self._regions = options, Regions(bands, bank_for(acquisition.points))
         if isinstance(self._scans, Aligner):
-            self._scans.regions = self._regions
+            self._scans.searches.regions = self._regions
         elif self._scans is None and options.align:
             self._scans = Aligner(acquisition, self._regions, options.false_stop_rate)
         elif self._scans is None:
@@ -87,8 +88,8 @@ class FidEstimator:
 
     def _with_drift(self, aligner: Aligner, budget: ErrorBudget) -> Findings:
         """The findings in the aligned average, with the drift's own results and checks."""
-        record, self._shift = aligner.record, aligner.record.mean
-        findings = self._findings(aligner.average, budget)
+        record, self._shift = aligner.stack.record, aligner.stack.record.mean
+        findings = self._findings(aligner.stack.average, budget)
         assert self._analysis
         results, moved = dict(findings.results), record.latest - record.first
         coverage = coverage_of(aligner, self._analysis, findings.results, budget.rate, self._transients)

@@ -1,4 +1,4 @@
-"""Keeps the aligned average, and decides when the scans must be aligned afresh.
+"""Keeps the average aligned, and decides when the scans must be aligned afresh.
 
 Aligning noise manufactures a line. So no scan is changed until a line has been found: in the plain average,
 or by one of three searches, each with its own share of the false-stop rate.
@@ -10,52 +10,38 @@ or by one of three searches, each with its own share of the false-stop rate.
 The average is then built again from the kept scans, and `follower` corrects the scans that come after.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from math import ceil, pi, sqrt
+from math import ceil, sqrt
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft
 
-from spinstop.processing.fid.average import Average
-from spinstop.processing.fid.drift import cycles, tracks
-from spinstop.processing.fid.drift.corrections import corrected, field_corrections, phasors
+from spinstop.processing.fid.drift.corrections import field_corrections
+from spinstop.processing.fid.drift.cycles import cycle_along, phases_of
 from spinstop.processing.fid.drift.follower import POOLED_SCANS, VISIBLE, Follower
-from spinstop.processing.fid.drift.history import History, Segments
 from spinstop.processing.fid.drift.motion import Motion
-from spinstop.processing.fid.drift.paths import Path, find_path
-from spinstop.processing.fid.drift.receiver import Receiver
-from spinstop.processing.fid.drift.record import Record
+from spinstop.processing.fid.drift.paths import Path
+from spinstop.processing.fid.drift.searches import SOONEST, Searches
+from spinstop.processing.fid.drift.stack import Stack
 from spinstop.processing.fid.drift.template import Template, template_of
-from spinstop.processing.fid.filter_bank import Row
 from spinstop.processing.fid.noise import from_scans
 from spinstop.processing.fid.regions import Regions
 from spinstop.processing.rule.acquisition import BaseAcquisition
-from spinstop.processing.rule.evidence import power_ratio, ratio_evidence, threshold
+from spinstop.processing.rule.evidence import power_ratio
 from spinstop.processing.types import ComplexArray, RealArray
 
-_TRACK_SHARE, _CYCLE_SHARE, _PATH_SHARE = 0.16, 0.02, 0.02
-SEARCH_SHARE = _TRACK_SHARE + _CYCLE_SHARE + _PATH_SHARE
-"""The share of the false-stop rate that the searches spend. It raises a steady line's threshold by 0.2."""
-
-# A line in the plain average is followed once it crosses the threshold of the analysis. That spends
-# nothing more.
-_PLAIN_SHARE = 1 - SEARCH_SHARE
 _FEWEST_SCANS = 4
-# The template is made anew each time that the scans have grown by this factor.
-_RENEWAL = 1.1
-# The scans grow by between these factors from one search for tracks to the next.
-_SOONEST, _LATEST = 1.04, 1.5
+# The template is made anew, and the receiver measured again, when the scans have grown by these factors.
+_RENEWAL, _RECEIVER_RENEWAL = 1.2, 1.5
+# Tracks are sought again when the best so far would reach this share of the threshold, if it were a line, and
+# at the latest when the scans have grown by the second factor.
+_NEARLY, _LATEST = 0.85, 1.6
 # Up to this matched power in the average, a line is better placed by one track than by following it.
 _WEAK = 200.0
-# A line that the plain average shows is taken to drift if a track raises its power over the noise this much.
-_TRACK_GAIN = 8.0
-# Paths are sought through at most so many single scans, and through about so many groups.
-_PATH_SCANS, _PATH_GROUPS = 64, 16
-# Lines that decay within 12 points are not sought: ringing looks like them, and drift does them little harm.
-_FASTEST_RATE = 1 / 12
+# Paths are sought through about so many groups, once there are too many scans to take them singly.
+_PATH_GROUPS = 16
+# A line that single scans show counts as missing from the average while that has less of its power than this.
+_KEPT_POWER = 0.4
 
 
 class Aligner:
@@ -68,378 +54,194 @@ class Aligner:
     """
 
     def __init__(self, acquisition: BaseAcquisition, regions: Regions, rate: float) -> None:
-        self.regions = regions
-        self.average = Average(acquisition)
-        """It is replaced by a new one whenever the scans are aligned afresh."""
-        self.history = History(acquisition.points)
+        self.stack = Stack(acquisition)
+        self.searches = Searches(self.stack, regions, rate)
         self.template: Template | None = None
         self.follower: Follower | None = None
         self.unfollowed: Path | None = None
         """A line that single scans show to be there, but too faintly for them to be aligned on it."""
-        self.record = Record()
-        self.searched = 0
-        """The scans at the latest search for tracks."""
-        self._acquisition, self._rate = acquisition, rate
-        self._dead_time = acquisition.dead_time_s / acquisition.dwell_s
-        bank = self.average.bank
-        self.rows = [row for row in bank.rows[1:] if row.rate <= _FASTEST_RATE] or bank.rows[:1]
-        self._receiver = Receiver(acquisition.points)
-        self._early: list[ComplexArray] | None = []
-        """The scans as they were recorded, while there is room for them."""
-        self._numbers = np.zeros(0, np.intp)
-        self._first = self._latest = 0
-        self._cycle = 0
-        self._is_found = False
-        """A search has found a line."""
-        self._variances: RealArray = np.zeros(0)
-        self._renewed = self._surveyed = self._taken_up = 0
+        self._renewed = self._measured = self._surveyed = self._searched = self._taken_up = 0
+        """The scans at the latest template, measure of the receiver, survey, search and `take_up`."""
         self._next_search = 2.0 * POOLED_SCANS
 
     def add(self, scans: ComplexArray, numbers: NDArray[np.intp]) -> None:
         """Takes consecutive sound scans, and their transient numbers."""
-        if not self.average.count:
-            self._first = int(numbers[0])
         for start in range(0, len(scans), POOLED_SCANS):
-            self._take(scans[start : start + POOLED_SCANS], numbers[start : start + POOLED_SCANS])
-            count = self.average.count
-            if count >= max(_FEWEST_SCANS, min(_RENEWAL * self._renewed, self._next_search)):
-                self._review(count >= 2 * self._surveyed, count >= self._next_search)
+            some, their = scans[start : start + POOLED_SCANS], numbers[start : start + POOLED_SCANS]
+            corrections = np.zeros(len(some), complex)
+            if self.follower:
+                corrections = self.follower.follow(self._cleaned(some, their), their.astype(float))
+            self.stack.add(some, their, corrections)
+            count = self.stack.average.count
+            survey, search = count >= 2 * self._surveyed, count >= self._next_search
+            if count >= _FEWEST_SCANS and (survey or search or count >= _RENEWAL * self._renewed):
+                self._review(survey, search)
 
     def search_now(self) -> bool:
-        """Brings all searches up to date, as an answer is about to be given. Says whether any was behind."""
-        count = self.average.count
-        is_behind = count >= _FEWEST_SCANS and count > min(self.searched, self._surveyed)
-        if is_behind:
-            self._review(count > self._surveyed, count > self.searched)
-        return is_behind
+        """Brings the searches up to date, as an answer is about to be given. Says whether that changed it."""
+        average, unfollowed = self.stack.average, self.unfollowed
+        if average.count >= _FEWEST_SCANS and average.count > min(self._searched, self._surveyed):
+            self._review(average.count > self._surveyed, average.count > self._searched)
+        return self.stack.average is not average or self.unfollowed is not unfollowed
 
     def take_up(self) -> bool:
-        """The evidence that a track needs among these counts of cells, and its samples of noise."""
-        average = self.average
-        if not self.template and average.count >= _FEWEST_SCANS and average.count > _SOONEST * self._taken_up:
-            self._taken_up, self._is_found = average.count, True
-            self._review(False, False)
-            self._is_found = self.record.has_moved or bool(self._cycle)
-        return self.average is not average
+        """Follows at once a line that the analysis has found. Says whether that changed the average."""
+        average = self.stack.average
+        if not self.template and average.count >= max(_FEWEST_SCANS, SOONEST * self._taken_up + 1):
+            self._taken_up = average.count
+            self._review(False, False, is_found=True)
+        return self.stack.average is not average
 
-    def track_level(self, counts: list[int]) -> tuple[float, int]:
-        """The evidence that a track needs among so many cells a row, and its samples of noise."""
-        bank, count = self.average.bank, max(self.average.count, 2)
-
-        def tests(ratio: float) -> float:
-            return sum(
-                bank.tests(
-                    [cells * (each is row) for each, cells in zip(bank.rows, counts, strict=True)], ratio
-                )
-                * tracks.track_count(self.reach(row), ratio)
-                for row in self.rows
-            )
-
-        # The noise along a track is measured in several filters, and so on more values than there are scans.
-        return self._level(_TRACK_SHARE, tests, 2 * count), 2 * count
-
-    def reach(self, row: Row) -> float:
-        return tracks.reach_of(self.average.count, row, self._acquisition.points)
-
-    def _level(self, share: float, tests: Callable[[float], float], samples: int | None = None) -> float:
-        count = max(self.average.count, 2)
-        before = max(min(count - POOLED_SCANS, int(count / _SOONEST)), 0)
-        return threshold(self._rate * share, before, count, tests, samples)
-
-    def _take(self, scans: ComplexArray, numbers: NDArray[np.intp]) -> None:
-        self._latest = int(numbers[-1])
-        self._receiver.add(scans, numbers)
-        if self._early is not None and len(self._early) + len(scans) <= self.history.capacity:
-            self._early.extend(scans.copy())
-            self._numbers = np.append(self._numbers, numbers)
-        else:
-            self._early = None
-        corrections = np.zeros(len(scans), complex)
-        if self.follower:
-            corrections = self.follower.follow(self._cleaned(scans, numbers), numbers.astype(float))
-        self._store(scans, numbers, corrections)
-
-    def _uncycled(self, scans: ComplexArray, numbers: NDArray[np.intp]) -> ComplexArray:
-        """The scans without the receiver's offset and spurs, and with the phase cycle undone."""
-        scans = self._receiver.removed(scans, numbers)
-        return scans * np.exp(-1j * cycles.phases_of(self._cycle, numbers))[:, None] if self._cycle else scans
-
-    def _cleaned(self, scans: ComplexArray, numbers: NDArray[np.intp]) -> ComplexArray:
-        """The scans as the follower should see them."""
-        return self._receiver.without_interference(self._uncycled(scans, numbers))
-
-    def _store(self, scans: ComplexArray, numbers: NDArray[np.intp], corrections: ComplexArray) -> None:
-        """Adds scans as they were recorded. A spur is put back after the shift, so that it stays one line."""
-        if self._cycle or corrections.any():
-            scans = corrected(self._uncycled(scans, numbers), corrections) + self._receiver.spurs
-        self.average.add(scans)
-        self.history.add(Segments(scans, np.ones(len(scans)), numbers.astype(float), corrections))
-        self.record.add(corrections, cycles.phases_of(self._cycle, numbers))
-
-    def _start_again(self) -> None:
-        self.average, self.history = Average(self._acquisition), History(self._acquisition.points)
-        self.record = Record()
-
-    def _rebuild(self, corrections: ComplexArray) -> None:
-        """Builds the average again, with one correction for each early scan or else for each segment."""
-        segments = None if self._early else self._recorded_segments(keep_ringing=True).aligned(corrections)
-        record = self.record
-        self._start_again()
-        if segments:
-            self._store_segments(segments)
-            self.record = record.realigned(segments)
-        else:
-            self._store(np.array(self._early), self._numbers, corrections)
-        self._renew_template()
-
-    def _store_segments(self, segments: Segments) -> None:
-        segments = replace(segments, sums=segments.sums + np.outer(segments.sizes, self._receiver.spurs))
-        self.average.add(segments.sums / segments.sizes[:, None], segments.sizes)
-        self.history.add(segments)
-
-    def _recorded_segments(self, keep_ringing: bool = False) -> Segments:
-        """The run as it was recorded, with the phase cycle undone, and without the receiver's share."""
-        if self._early:
-            sums, count = self._uncycled(np.array(self._early), self._numbers), len(self._early)
-            segments = Segments(sums, np.ones(count), self._numbers.astype(float), np.zeros(count, complex))
-        else:
-            segments = self.history.segments()
-            is_plain = (segments.corrections == 0) & (not self._cycle)
-            static = self._receiver.spurs + self._receiver.offset * is_plain[:, None]
-            segments = replace(segments, sums=segments.sums - segments.sizes[:, None] * static).as_recorded()
-        if not keep_ringing:
-            segments.sums[:, : self._receiver.ringing] = 0
-        return segments
-
-    def _review(self, survey: bool, search: bool) -> None:
+    def _review(self, survey: bool, search: bool, is_found: bool = False) -> None:
         """Renews the template. A survey looks for paths, and a search for tracks. Both look for cycles."""
-        count = self.average.count
-        self._receiver.update()
-        was_visible, had_line = self._is_visible, bool(self.template)
-        self._renew_template()
-        search |= bool(self.template) and not had_line
-        if not self.record.has_moved:
-            self._variances = from_scans(self.average).cells * count
-        path = self._path_of_scans() if survey else None
-        if path and path.power >= VISIBLE * path.variance:
-            self._align_on(path)
-            path = None
-        elif self._is_visible and self._early and (not was_visible or (survey and self.record.has_moved)):
+        stack, count, before = self.stack, self.stack.average.count, self.template
+        if survey or count >= _RECEIVER_RENEWAL * self._measured or (is_found and count > self._measured):
+            stack.receiver.update()
+            self._measured = count
+        self._renew_template(is_found)
+        if self.template and not before and count > self._measured:  # It may be a spur that has just shown.
+            self.template = self.follower = None
+            self._measured = 0
+            self._review(survey, search, is_found)
+            return
+        self.searches.measure_noise()
+        is_due = not _is_visible(before) or (survey and stack.record.has_moved)
+        is_settled = _is_visible(before) and stack.is_untouched and count > POOLED_SCANS
+        if survey and not is_settled and 0 < len(stack.early) <= stack.history.capacity // 2:
+            self.unfollowed = self.searches.path(stack.segments())
+        if self.unfollowed and len(self.unfollowed.omega) == count and self.unfollowed.is_visible(VISIBLE):
+            self._align_on(self.unfollowed)
+        elif _is_visible(self.template) and stack.early and is_due:
             self._follow_again(None)
         promise = 0.0
-        if (search and not self.template) or (survey and self._early):
+        if (search and not self.template) or (survey and stack.early and not is_settled):
             promise = self._seek_cycle()
-        if search or (survey and path):
+        if search or (survey and self.unfollowed) or (self.template and not before):
             promise = max(promise, self._seek_track())
-            growth = 1.2 if self.template else np.clip(0.85 / max(promise, 0.1), _SOONEST, _LATEST)
-            self.searched, self._next_search = count, count * float(growth)
+            growth = _RENEWAL if self.template else np.clip(_NEARLY / max(promise, 0.1), SOONEST, _LATEST)
+            self._searched, self._next_search = count, count * float(growth)
         if survey:
             self._surveyed = count
             self._seek_path_of_groups()
-            self.unfollowed = path or (None if self._early and count <= _PATH_SCANS else self.unfollowed)
-        if self.unfollowed and self._height() > 0.4 * self.unfollowed.power:
+        if self.unfollowed and self.searches.height() > _KEPT_POWER * self.unfollowed.power:
             self.unfollowed = None
 
     @property
-    def _is_visible(self) -> bool:
-        return bool(self.template and self.template.power >= VISIBLE)
-
-    @property
     def _is_weak(self) -> bool:
-        return not self.template or (
-            not self._is_visible and self.template.power * self.average.count < _WEAK
+        """No line has been found, or the average holds too little of it to follow it well."""
+        template = self.template
+        return not template or (
+            template.power < VISIBLE and template.power * self.stack.average.count < _WEAK
         )
 
-    def _renew_template(self) -> None:
-        average, bank = self.average, self.average.bank
+    def _cleaned(self, scans: ComplexArray, numbers: NDArray[np.intp]) -> ComplexArray:
+        """Recorded scans as the follower should see them."""
+        return self.stack.receiver.without_interference(self.stack.uncycled(scans, numbers))
+
+    def _renew_template(self, is_found: bool = True) -> None:
+        """`is_found` says that a line is known to be there, so that it needs only to be placed."""
+        stack, average = self.stack, self.stack.average
         self._renewed, noise = average.count, from_scans(average)
-        level = self._level(_PLAIN_SHARE, partial(bank.tests, [row.size for row in bank.rows]), noise.samples)
-        # A line that has been found needs only to be placed.
-        ratio = power_ratio(level, noise.samples)
-        ratio = min(ratio, 0.75 * level) if self._is_found or self.follower else ratio
-        mean = self._receiver.sample_only(average.mean)
-        mean = mean if self.record.has_moved else self._receiver.without_interference(mean)
-        template = template_of(mean, average.count, noise, bank, self.regions, ratio, self._dead_time)
+        level = self.searches.plain_level(noise.samples)
+        ratio = 0.75 * level if is_found or self.follower else power_ratio(level, noise.samples)
+        mean = (
+            stack.signal() if stack.record.has_moved else stack.receiver.without_interference(stack.signal())
+        )
+        regions = self.searches.regions
+        template = template_of(mean, average.count, noise, average.bank, regions, ratio, stack.dead_time)
         if template and self.follower:
             self.follower.renew(template)
         elif template:
             self._start_following(template, 0.0, 0.0)
-        elif not self.record.has_moved:
+        elif not stack.record.has_moved:
             self.follower = None
         self.template = template or (self.template if self.follower else None)
 
-    def _start_following(self, template: Template, omega: float, slope: float) -> None:
-        """Goes on from a frequency and a slope that are as well known as the end of a fitted parabola."""
-        count = self._latest - self._first + 1
-        error = 3 * template.rate / sqrt(template.power * self.average.count)
-        motion = Motion(template, self._latest, np.array([0.0, omega, slope]), (error, 4 * error / count))
-        self.follower = Follower(template, motion)
+    def _realign(self, corrections: ComplexArray) -> None:
+        self.stack.realign(corrections)
+        self._renew_template()
 
-    def _height(self) -> float:
-        """The highest matched power of the average, in the units of one scan."""
-        bank = self.average.bank
-        response = np.abs(bank.respond(self._receiver.sample_only(self.average.mean)))
-        return float(np.max(response * self.regions.allowed(bank.omega))) ** 2
-
-    def _path(self, segments: Segments, size: float) -> Path | None:
-        """A path through segments of about `size` scans, if it shows a line much better than the average."""
-        least, scans = 1.3 * size * self._height(), segments.sums / np.sqrt(segments.sizes)[:, None]
-        # The run's share is spread over 20 surveys, as the scans double from one to the next.
-        path = find_path(
-            scans, self.rows, self.regions, self._rate * _PATH_SHARE / 20, self._dead_time, least
+    def _start_following(self, template: Template, omega: float, slope: float, error: float = 0.0) -> None:
+        """Goes on from a frequency and a slope that are no better known than the end of a fitted parabola."""
+        stack = self.stack
+        error = max(error, 3 * template.rate / sqrt(template.power * stack.average.count))
+        errors = error, 4 * error / (stack.latest - stack.first + 1)
+        self.follower = Follower(
+            template, Motion(template, stack.latest, np.array([0, omega, slope]), errors)
         )
-        return path if path and path.power > least + path.variance * path.freedom else None
-
-    def _path_of_scans(self) -> Path | None:
-        if not self._early or len(self._early) > _PATH_SCANS:
-            return None
-        return self._path(self._recorded_segments(), 1.0)
 
     def _align_on(self, path: Path) -> None:
         """Aligns the early scans on a path through them."""
-        values = path.values * np.exp(1j * cycles.phases_of(self._cycle, self._numbers))
-        path = replace(path, values=values)
-        cycle = cycles.cycle_along(path, self._numbers)
-        self._cycle, self._is_found = cycle or 0, True
-        turns = values * np.exp(-1j * cycles.phases_of(self._cycle, self._numbers))
-        shifts = np.unwrap(path.omega) - np.unwrap(path.omega).mean()
-        phases = np.angle(turns / turns[0]) if cycle is None else 0.0
-        self._rebuild(phases + field_corrections(shifts, self._dead_time))
+        stack, self.unfollowed = self.stack, None
+        path = replace(path, values=path.values * np.exp(1j * phases_of(stack.cycle, stack.numbers)))
+        cycle = cycle_along(path, stack.numbers)
+        stack.cycle, shifts = cycle or 0, np.unwrap(path.omega) - np.unwrap(path.omega).mean()
+        phases = np.angle(path.values * path.values[0].conjugate()) if cycle is None else 0.0
+        self._realign(phases + field_corrections(shifts, stack.dead_time))
         self._follow_again(shifts)
 
     def _follow_again(self, guides: RealArray | None) -> None:
         """Follows the early scans from the first, and again with the sharper template that this gives."""
-        assert self._early
-        scans, times = self._cleaned(np.array(self._early), self._numbers), self._numbers.astype(float)
-        scatter = None
+        stack, scatter = self.stack, None
+        scans, times = self._cleaned(np.array(stack.early), stack.numbers), stack.numbers.astype(float)
         for sharpest in (True, True, False):
             if not (template := self.template):
                 return
-            if guides is None and self.record.has_moved:
-                guides = self.history.track()[2].imag
+            if guides is None and stack.record.has_moved:
+                guides = stack.history.track()[2].imag
             start = np.array([0.0, 0.0 if guides is None else guides[0], 0.0])
             motion = Motion(template, times[0] - 1, start, (3 * template.rate, template.rate))
             self.follower = Follower(template, motion, scatter)
             corrections, scatter = self.follower.follow(scans, times, guides, sharpest), self.follower.scatter
-            if not (corrections.any() or self.record.has_moved):
+            if not (corrections.any() or stack.record.has_moved):
                 return
-            self._rebuild(corrections)
+            self._realign(corrections)
             guides = None
 
     def _seek_cycle(self) -> float:
         """Undoes a phase cycle if that shows a line. Gives the best evidence over that which is needed."""
-        if self._cycle or self.record.has_moved or self.average.count < POOLED_SCANS:
+        if not self.stack.is_untouched or self.stack.average.count < POOLED_SCANS:
             return 0.0
-        bank = self.average.bank
-        counts = [row.size * any(row is each for each in self.rows) for row in bank.rows]
-        level = self._level(_CYCLE_SHARE / (len(cycles.CYCLES) - 1), partial(bank.tests, counts))
-        best = cycles.best_cycle(self._receiver, self.average, self.rows, self.regions)
-        if best.evidence < level:
-            return best.evidence / level
-        self._cycle, self._is_found, self.follower = best.cycle, True, None
-        if self._early:
-            self._rebuild(np.zeros(len(self._early), complex))
-        else:
-            steps = np.flatnonzero(self._receiver.sizes)
-            sizes = self._receiver.sizes[steps]
-            sums = self._uncycled(self._receiver.means()[steps], steps) * sizes[:, None]
-            times = (self._first + self._latest) / 2 + steps - steps.mean()
-            self._start_again()
-            self._store_segments(Segments(sums, sizes, times, np.zeros(len(steps), complex)))
-            self.record.add(
-                np.zeros(self.average.count, complex),
-                cycles.phases_of(best.cycle, np.arange(self.average.count)),
-            )
-            self._renew_template()
-        self._variances = from_scans(self.average).cells * self.average.count
+        cycle, promise = self.searches.cycle()
+        if promise < 1:
+            return promise
+        self.follower = None
+        self.stack.undo_cycle(cycle)
+        self._renew_template()
+        self.searches.measure_noise()
         return 0.0
 
     def _seek_track(self) -> float:
         """Aligns the run on a track that shows a line, or shows it better. Gives what `_seek_cycle` does."""
-        if not self._is_weak or self.average.count < POOLED_SCANS or not len(self._variances):
+        stack = self.stack
+        if not self._is_weak or stack.average.count < POOLED_SCANS:
             return 0.0
-        bank, template, span = self.average.bank, self.template, self._latest - self._first
-        segments = self._recorded_segments()
-        searched = segments.merged(ceil(len(segments.sizes) / 64))
-        search = tracks.TrackSearch(
-            searched, (searched.times - self._first) / span, bank, self._variances, self._dead_time
-        )
-        near = template.omega + self.record.mean.imag if template else None
-        rows = [row for row in self.rows if not template or row.rate < 4 * template.rate] or self.rows[:1]
-        candidates = search.candidates(rows, self.regions, near)
-        if template:
-            track = max(candidates, key=lambda each: each.ratio, default=None)
-            if not track or not self._is_better(track, segments):
-                return 0.0
-        else:
-            levels = [
-                self.track_level(counts) for counts in ([row.size for row in bank.rows], self.regions.counts)
-            ]
-            promises = [
-                ratio_evidence(each.ratio, levels[0][1])
-                / levels[bool(self.regions.wanted(np.array(each.omega)))][0]
-                for each in candidates
-            ]
-            if max(promises, default=0.0) < 1:
-                return max(promises, default=0.0)
-            track = candidates[int(np.argmax(promises))]
-            if not self._is_better(track, segments):
-                return 0.0
-        self._is_found = True
-        self._rebuild(self._corrections_of(track, segments))
-        if self.template:
-            before, now = track.shifts(np.array([1 - 1 / span, 1]))
+        track, promise = self.searches.track(self.template)
+        if track:
+            self._realign(self.searches.corrections_of(track, stack.history.track()[1]))
+        if track and self.template:
+            before, now = self.searches.corrections_of(track, stack.latest - np.array([1.0, 0.0])).imag
             self._start_following(self.template, now, now - before)
-        return 0.0
-
-    def _corrections_of(self, track: tracks.Track, segments: Segments) -> ComplexArray:
-        fractions = (segments.times - self._first) / (self._latest - self._first)
-        return field_corrections(track.shifts(fractions), self._dead_time)
-
-    def _is_better(self, track: tracks.Track, segments: Segments) -> bool:
-        """Whether the average along a track shows the line clearly better than the present one does."""
-        count = self.average.count
-        mean = segments.aligned(self._corrections_of(track, segments)).sums.sum(axis=0) / count
-        now = self._receiver.sample_only(self.average.mean)
-        heights = [
-            _top(signal, omega, track.rate, abs(track.span))
-            for signal, omega in ((mean, track.omega), (now, track.omega - self.record.mean.imag))
-        ]
-        gain = track.ratio * (1 - heights[1] / heights[0])
-        return gain > (2.0 if self.record.has_moved else _TRACK_GAIN)
+        return promise
 
     def _seek_path_of_groups(self) -> None:
         """Aligns the run on a path through groups of scans, if that shows a line much better."""
-        count = self.average.count
-        if count < 2 * _PATH_GROUPS or not self._is_weak:
+        stack = self.stack
+        if stack.average.count < 2 * _PATH_GROUPS or not self._is_weak:
             return
-        segments = self._recorded_segments()
+        segments = stack.segments()
         groups = segments.merged(ceil(len(segments.sizes) / _PATH_GROUPS))
-        path = self._path(groups, count / len(groups.sizes))
-        if path and path.power >= VISIBLE * path.variance and path.coherence() > 0.5:
-            shifts = np.interp(segments.times, groups.times, np.unwrap(path.omega))
-            shifts -= shifts @ segments.sizes / count
-            self._is_found = True
-            self._rebuild(field_corrections(shifts, self._dead_time))
-            if self.template:
-                slope = (shifts[-1] - shifts[len(shifts) // 2]) / (
-                    segments.times[-1] - segments.times[len(shifts) // 2]
-                )
-                motion = Motion(
-                    self.template,
-                    self._latest,
-                    np.array([0.0, shifts[-1], slope]),
-                    (2 * path.rate, abs(slope)),
-                )
-                self.follower = Follower(self.template, motion)
+        path = self.searches.path(groups)
+        if not path or not path.is_visible(VISIBLE) or path.coherence() < 0.5:
+            return
+        times, shifts = segments.times, np.interp(segments.times, groups.times, np.unwrap(path.omega))
+        shifts -= np.average(shifts, weights=segments.sizes)
+        self._realign(field_corrections(shifts, stack.dead_time))
+        if self.template:
+            middle = len(times) // 2
+            slope = (shifts[-1] - shifts[middle]) / (times[-1] - times[middle])
+            self._start_following(self.template, shifts[-1], slope, 2 * path.rate)
 
 
-def _top(signal: ComplexArray, omega: float, rate: float, reach: float) -> float:
-    """The highest matched power of any line within `reach` of `omega`, and up to eight times as broad."""
-    time = np.arange(min(len(signal), ceil(8 / rate)))
-    weights = np.exp(-np.outer(rate * np.geomspace(0.7, 8, 8), time))
-    weights /= np.linalg.norm(weights, axis=1, keepdims=True)
-    size = fft.next_fast_len(max(len(time), ceil(20 / rate)))
-    centred = signal[: len(time)] * phasors(np.array([-omega]), len(time))[0]
-    near = np.abs(2 * pi * fft.fftfreq(size)) <= reach + 3 * rate
-    return float(np.abs(fft.fft(weights * centred, size)[:, near]).max() ** 2)
+def _is_visible(template: Template | None) -> bool:
+    return bool(template and template.power >= VISIBLE)

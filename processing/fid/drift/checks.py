@@ -18,14 +18,14 @@ _STRONGER = "Check the console's reference and trigger, or use a stronger sample
 
 def phase_checks(aligner: Aligner) -> Iterator[FailedCheck]:
     """The phase of the signal is not the same in every scan."""
-    if aligner.record.phase_fault == "cycle":
+    if aligner.stack.record.phase_fault == "cycle":
         yield FailedCheck(
             "phase_cycle",
             "the signal's phase steps by quarter turns from scan to scan, so a plain sum cancels it",
             "The scans were turned back. Let the receiver's phase follow the pulse's phase cycle. If the "
             "cycle is meant to cancel this signal, switch alignment off.",
         )
-    elif aligner.record.phase_fault:
+    elif aligner.stack.record.phase_fault:
         yield FailedCheck(
             "random_phase",
             "the signal has a different phase in each scan",
@@ -34,7 +34,9 @@ def phase_checks(aligner: Aligner) -> Iterator[FailedCheck]:
         )
     template, follower = aligner.template, aligner.follower
     if path := aligner.unfollowed:
-        place = aligner.regions.bands.position(float(path.omega.mean()) * aligner.regions.hz_per_radian)
+        place = aligner.searches.regions.bands.position(
+            float(path.omega.mean()) * aligner.searches.regions.hz_per_radian
+        )
         yield FailedCheck(
             "unsteady_signal",
             f"a signal near {place} changes its phase or frequency from scan to scan",
@@ -56,7 +58,7 @@ def loss_check(aligner: Aligner, lines: Sequence[Line]) -> Iterator[FailedCheck]
     """Scans in which the line was not where it was followed lower its amplitude by more than its error."""
     if not aligner.follower or not (lost := aligner.follower.loss.scans):
         return
-    share = lost / aligner.average.count
+    share = lost / aligner.stack.average.count
     if share > min((line.amplitude_se or 0.0) / line.amplitude for line in lines) if lines else True:
         yield FailedCheck(
             "line_lost",
@@ -71,6 +73,6 @@ def drift_rate(aligner: Aligner) -> float | None:
     """The slope of the corrections over the latest third of the run, in hertz a transient."""
     if not aligner.template:
         return None
-    sizes, times, corrections = (each[-max(len(each) // 3, 16) :] for each in aligner.history.track())
+    sizes, times, corrections = (each[-max(len(each) // 3, 16) :] for each in aligner.stack.history.track())
     weights = sizes * (times - sizes @ times / sizes.sum())
-    return float(weights @ corrections.imag / (weights @ times)) * aligner.regions.hz_per_radian
+    return float(weights @ corrections.imag / (weights @ times)) * aligner.searches.regions.hz_per_radian

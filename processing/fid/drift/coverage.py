@@ -7,14 +7,13 @@ from scipy.special import ndtri
 
 from spinstop.processing.fid.analysis import InterimAnalysis
 from spinstop.processing.fid.drift.aligner import Aligner
+from spinstop.processing.fid.drift.tracks import reach_of
 from spinstop.processing.rule.evidence import power_ratio
 from spinstop.processing.rule.verdict import Results
 
-# A segment holds a sum of scans, and drift within it is not undone. Up to the span below, that costs a line
-# less of its amplitude than this share.
-_SMEARING = 0.97
-# The search's span is that of a straight track as wide. A track that settles covers at least as much.
-_SEGMENT_FILTERS = 1.5
+# Drift within a segment of the history is not undone. Up to so many line widths in all for each segment, that
+# leaves a line this share of its amplitude.
+_SMEARED_WIDTHS, _SMEARING = 0.35, 0.95
 
 
 @dataclass(frozen=True)
@@ -33,18 +32,17 @@ def coverage_of(
     """
     if aligner.template:
         return Coverage(1.0, "This holds for a line that drifts with the one that was found.")
-    hz = aligner.regions.hz_per_radian
+    hz = aligner.searches.regions.hz_per_radian
     decay = (results.hidden_width_hz or 0.0) / (2 * hz)
-    row = min(aligner.rows, key=lambda each: abs(log(each.rate / decay)))
-    if decay > 2 * aligner.rows[-1].rate or decay < aligner.rows[0].rate / 4:
+    row = min(aligner.searches.rows, key=lambda each: abs(log(each.rate / decay)))
+    if decay > 2 * aligner.searches.rows[-1].rate or decay < aligner.searches.rows[0].rate / 4:
         return Coverage(
             1.0, "For a line of this width, that holds only if it keeps its frequency and its phase."
         )
-    span_hz = (
-        min(aligner.reach(row), _SEGMENT_FILTERS * aligner.history.capacity / 2) * 2 * pi / row.size * hz
-    )
+    span_hz = reach_of(analysis.count, row, analysis.average.bank.points) * 2 * pi / row.size * hz
+    span_hz = min(span_hz, _SMEARED_WIDTHS * min(aligner.stack.history.capacity, 64) * 2 * decay * hz)
     margin = -ndtri(rate) / sqrt(2)
-    drifting = sqrt(power_ratio(*aligner.track_level(aligner.regions.counts))) + margin
+    drifting = sqrt(aligner.searches.track_ratio(aligner.searches.regions.counts)) + margin
     steady = sqrt(power_ratio(analysis.threshold, analysis.noise.samples)) + margin
     return Coverage(
         max(drifting / steady / _SMEARING, 1.0),

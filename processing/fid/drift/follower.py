@@ -116,7 +116,9 @@ class Follower:
         self._template = template
         self._motion.rescale(template)
 
-    def follow(self, scans: ComplexArray, times: RealArray, guides: RealArray | None = None, sharpest: bool = False) -> ComplexArray:
+    def follow(
+        self, scans: ComplexArray, times: RealArray, guides: RealArray | None = None, sharpest: bool = False
+    ) -> ComplexArray:
         """The correction of each scan.
 
         Args:

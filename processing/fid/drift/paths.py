@@ -53,6 +53,10 @@ class Path:
         """Roughly the power over the noise that the path gains from noise alone, by its freedom to move."""
         return float(np.mean(np.log1p(2 * np.abs(np.diff(np.unwrap(self.omega))) / self.rate)))
 
+    def is_visible(self, ratio: float) -> bool:
+        """Whether the line's power is at least `ratio` times the noise."""
+        return self.power >= ratio * self.variance
+
     def coherence(self, phases: RealArray | float = 0.0) -> float:
         """1 if the phase is the same from each value to the next, less `phases`, and 0 if it is random."""
         values = self.values * np.exp(-1j * phases)

@@ -22,6 +22,8 @@ _LATEST_SCANS, _STRONG_INTERFERENCE = 8, 8.0
 # The noise beside a tone is the median over so many points of the spectrum on each side.
 _NEIGHBOURS = 24
 _LONGEST_RINGING = 32
+# Ringing with this many times the power of the points after it is measured by the first points themselves.
+_TOWERING = 25.0
 # Records longer than this keep 8 sums of scans instead of 16, to save memory.
 _LONG_RECORD = 1 << 15
 
@@ -34,8 +36,8 @@ class Receiver:
         self.sums = np.zeros((steps, points), complex)
         """Sum k holds the scans whose transient number leaves the remainder k."""
         self.sizes = np.zeros(steps)
-        self.spurs = np.zeros(points, complex)
-        """The undamped tones, other than the offset, that are the same in every scan."""
+        self.pickup = np.zeros(points, complex)
+        """What is the same in every scan, besides the offset: spurs, and ringing far over the signal."""
         self.ringing = 0
         """So many points at the start of a scan hold ringing."""
         self._offsets = np.zeros(4, complex)
@@ -65,8 +67,12 @@ class Receiver:
         mean = quarters.sum(axis=0) / sizes.sum()
         harmonics = fft.fft(quarters / sizes[:, None], axis=0) / 4 if sizes.all() else mean[None]
         self._offsets = fft.ifft([offset_in(each) for each in harmonics], 4) * 4
-        self.spurs = _spurs_in(mean - offset_in(mean))
-        self.ringing = max(self.ringing, *map(_ringing_in, harmonics))
+        mean -= offset_in(mean)
+        self.pickup = _spurs_in(mean)
+        self.ringing = length = max(self.ringing, *map(_ringing_in, harmonics))
+        power = np.abs(mean - self.pickup)[: length + 4] ** 2
+        if length and power[:length].max() > _TOWERING * power[length:].mean():
+            self.pickup[:length] = mean[:length]
         self._interference = _interference_in(np.array(self._latest))
 
     def without_interference(self, scans: ComplexArray) -> ComplexArray:
@@ -76,14 +82,14 @@ class Receiver:
         return scans
 
     def removed(self, scans: ComplexArray, numbers: NDArray[np.intp]) -> ComplexArray:
-        """The scans without the offset and the spurs."""
-        if not (self._offsets.any() or self.spurs.any()):
+        """The scans without the offset and `pickup`."""
+        if not (self._offsets.any() or self.pickup.any()):
             return scans
-        return scans - self._offsets[numbers % 4, None] - self.spurs
+        return scans - self._offsets[numbers % 4, None] - self.pickup
 
     def sample_only(self, mean: ComplexArray) -> ComplexArray:
-        """An average that still holds the spurs, without them, its offset and its ringing."""
-        signal = mean - self.spurs
+        """An average without `pickup` and its offset, and with zeros where the receiver rings."""
+        signal = mean - self.pickup
         signal -= offset_in(signal)
         signal[: self.ringing] = 0
         return signal

@@ -124,7 +124,7 @@ def _tallest(power: RealArray, needed: RealArray, bank: FilterBank, regions: Reg
 def _lorentzians(
     mean: ComplexArray, first: int, needed: RealArray, bank: FilterBank, regions: Regions
 ) -> tuple[ComplexArray, int]:
-    """The sum of the strongest few lines, and their number. They are taken one by one from the cell `first`."""
+    """The sum of the strongest few lines, and their number. The first is at the cell `first`."""
     cell: int | None = first
     exponents, lines, left = [], [], mean
     while cell is not None:

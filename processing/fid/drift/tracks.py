@@ -6,16 +6,17 @@ pieces, which many tracks share (after Taylor, Astron. Astrophys. Suppl. 15, 367
 refined. Distances are counted in filters of the bank, which lie about half a line width apart.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import product
-from math import pi, sqrt
+from math import ceil, pi, sqrt
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy import fft
 
+from spinstop.processing.fid.drift.corrections import phasors
 from spinstop.processing.fid.drift.history import Segments
 from spinstop.processing.fid.filter_bank import FilterBank, Row
 from spinstop.processing.fid.regions import Regions
@@ -30,6 +31,10 @@ _SPAN_STEP, _SETTLING_STEP = 2.6, 28.0
 # The coarse search finds about this share of a line's power.
 _COARSE = 0.8
 _REFINED = 3
+# A track is refined only if it may have this share of the power that is needed.
+_PROMISING = 0.65
+# Longer records are searched over fewer filters and in fewer segments.
+_LONG_RECORD = 4096
 # The trial sums are made for so many filters at a time, which keeps them in the processor's cache.
 _STRIP = 512
 
@@ -56,7 +61,7 @@ class Track:
 
 def reach_of(count: int, row: Row, points: int) -> float:
     """The largest span that is searched, in filters. Long records get less: the cost is its square."""
-    return min(48.0 if points <= 4096 else 24.0, 0.75 * count, row.size / 3)
+    return min(40.0 if points <= _LONG_RECORD else 18.0, 0.6 * count, row.size / 3)
 
 
 def track_count(reach: float, ratio: float) -> float:
@@ -88,28 +93,46 @@ class TrackSearch:
         variances: RealArray,
         dead_time: float,
     ) -> None:
-        self._fractions, self._bank, self._dead_time = fractions, bank, dead_time
-        self._count = int(segments.sizes.sum())
+        self._bank, self._dead_time, self._count = bank, dead_time, int(segments.sizes.sum())
+        factor = ceil(len(fractions) / (64 if bank.points <= _LONG_RECORD else 32))
+        merged = replace(segments, times=fractions).merged(factor)
         scale = sqrt(float(variances.max()))
-        self._sums = (segments.sums / (scale * sqrt(self._count))).astype(np.complex64)
-        self._variances = variances / scale**2
+        self._sums = (merged.sums * (1 / (scale * sqrt(self._count)))).astype(np.complex64)
+        self._fractions, self._variances = merged.times, variances / scale**2
 
-    def candidates(self, rows: list[Row], regions: Regions, near: float | None = None) -> list[Track]:
-        """The best tracks, refined. With `near`, only lines that pass close to that frequency are sought."""
+    def candidates(
+        self, rows: list[Row], regions: Regions, needed: float, near: float | None = None
+    ) -> list[Track]:
+        """The best few tracks.
+
+        Args:
+            rows: The filters to try.
+            regions: The best track in its windows is among the few, and none in its excluded bands.
+            needed: Tracks with far less power over the noise than this are only roughly measured.
+            near: Only lines that pass close to this frequency are sought.
+        """
         coarse = [track for row in rows for track in self._coarse(row, regions, near)]
         coarse.sort(key=lambda each: -each[0].ratio)
         best = [each for each in coarse[:_REFINED] if each[0].ratio > _COARSE * coarse[0][0].ratio]
         if wanted := [each for each in coarse if regions.wanted(np.array(each[0].omega))]:
             best += [] if wanted[0] in best else wanted[:1]
-        return [self._refined(track, row) for track, row in best]
+        return [
+            self._refined(track, row, row is rows[0])
+            if track.ratio > _COARSE * _PROMISING * needed
+            else replace(track, ratio=track.ratio / sqrt(_COARSE))
+            for track, row in best
+        ]
 
-    def _spectra(self, row: Row, weights: RealArray, size: int, columns: NDArray[np.intp]) -> ComplexArray:
-        """The segments through these filters, at `columns` of `size` frequencies, in units of the noise."""
-        omega = 2 * pi * fft.fftfreq(size)[columns % size]
-        variances = self._variances[row.cells][np.rint(omega * row.size / (2 * pi)).astype(np.intp)]
-        factors = (np.exp(-1j * omega * self._dead_time) / np.sqrt(variances)).astype(np.complex64)
-        spectra = fft.fft(self._sums[:, : len(weights)] * weights.astype(np.float32), size)
-        return spectra.take(columns, axis=1, mode="wrap") * factors
+    def _factors(self, rate: float, omega: RealArray) -> ComplexArray:
+        """They bring the outputs of these filters to the phase at the pulse, and to units of the noise."""
+        rows = self._bank.rows
+        place = float(np.interp(np.log(rate), np.log([row.rate for row in rows]), np.arange(len(rows))))
+        slower, faster = (
+            self._variances[row.cells].take(np.rint(omega * row.size / (2 * pi)).astype(np.intp), mode="wrap")
+            for row in (rows[int(place)], rows[ceil(place)])
+        )
+        variances = slower + (faster - slower) * (place % 1)
+        return (np.exp(-1j * omega * self._dead_time) / np.sqrt(variances)).astype(np.complex64)
 
     def _coarse(self, row: Row, regions: Regions, near: float | None) -> list[tuple[Track, Row]]:
         """The best track of this row anywhere, and the best in the windows."""
@@ -118,7 +141,10 @@ class TrackSearch:
         tracks = spans[:, None] * _shapes(self._fractions, settlings)
         first, width = (0, row.size) if near is None else (round(near / step - reach), 2 * round(reach) + 1)
         margin = int(np.abs(tracks).max() * 1.5) + 4
-        spectra = self._spectra(row, row.weights, row.size, np.arange(first - margin, first + width + margin))
+        columns = np.arange(first - margin, first + width + margin)
+        spectra = fft.fft(self._sums[:, : len(row.weights)] * row.weights.astype(np.float32), row.size)
+        spectra = spectra.take(columns, axis=1, mode="wrap")
+        spectra *= self._factors(row.rate, 2 * pi * fft.fftfreq(row.size)[columns % row.size])
         power, trial = _sum_along(spectra, tracks, margin, width)
         omega = 2 * pi * fft.fftfreq(row.size)[np.arange(first, first + width) % row.size]
         places = {int((power * mask).argmax()) for mask in (regions.allowed(omega), regions.wanted(omega))}
@@ -128,33 +154,33 @@ class TrackSearch:
             if regions.allowed(omega[k])
         ]
 
-    def _refined(self, track: Track, row: Row) -> Track:
+    def _refined(self, track: Track, row: Row, is_narrowest: bool) -> Track:
         """The best of a finer grid about a track, in its span, settling, frequency and decay rate."""
-        size = fft.next_fast_len(3 * row.size)
-        step, span = 2 * pi / size, track.span * row.size / (2 * pi)
-        spans = (span + _SPAN_STEP * np.linspace(-1, 1, 7)) * size / row.size
-        settlings = np.unique(
-            (track.settling + _SETTLING_STEP / max(abs(span), 6) * np.linspace(-1, 1, 7)).clip(
-                0, MOST_SETTLING
-            )
+        spacing, around = 2 * pi / row.size, np.linspace(-1, 1, 7)
+        spans, step = track.span + _SPAN_STEP * spacing * around, spacing / 4
+        settlings = track.settling + _SETTLING_STEP / max(abs(track.span) / spacing, 6) * around
+        settlings = np.unique(settlings.clip(0, MOST_SETTLING))
+        shifts = np.rint(spans[:, None, None] * _shapes(self._fractions, settlings) / step).astype(np.intp)
+        margin = int(np.abs(shifts).max()) + 4
+        offsets, rates = step * np.arange(-margin, margin + 1), row.rate * np.array([0.7, 1, 1.4, 0.45])
+        # Only a narrow band is needed, so neighbouring points are added up first.
+        run = max(int(0.5 / offsets[-1]), 1)
+        length = min(self._bank.points, ceil(8 / row.rate)) // run * run
+        centred = self._sums[:, :length] * phasors(np.array([-track.omega]), length).astype(np.complex64)
+        points, time = (
+            centred.reshape(len(centred), -1, run).sum(axis=2),
+            np.arange(0, length, run) + (run - 1) / 2,
         )
-        shifts = np.rint(spans[:, None, None] * _shapes(self._fractions, settlings)).astype(np.intp)
-        centre, margin = round(track.omega / step), int(np.abs(shifts).max()) + 3
-        best, segments = track, np.arange(len(self._sums))
-        for rate in row.rate * np.array([0.7, 1.0, 1.4]):
-            weights = np.exp(-rate * np.arange(len(row.weights)))
-            spectra = self._spectra(
-                row, weights / np.linalg.norm(weights), size, centre + np.arange(-margin, margin + 1)
-            )
-            power = (
-                np.abs(sliding_window_view(spectra, 7, axis=1)[segments, shifts + margin - 3].sum(axis=2))
-                ** 2
-            )
-            one, other, place = np.unravel_index(power.argmax(), power.shape)
-            if best is track or power.max() > best.ratio:
-                omega = ((centre + place - 3) * step + pi) % (2 * pi) - pi
-                best = Track(float(omega), spans[one] * step, settlings[other], rate, float(power.max()))
-        return best
+        turns, segments, refined = np.exp(-1j * np.outer(time, offsets)), np.arange(len(points)), []
+        for rate in rates if is_narrowest else rates[:3]:
+            weights = np.exp(-rate * time)
+            spectra = (points * (weights / sqrt(run * weights @ weights))) @ turns
+            spectra *= self._factors(rate, track.omega + offsets)
+            sums = sliding_window_view(spectra, 9, axis=1)[segments, shifts + margin - 4].sum(axis=2)
+            one, other, place = best = np.unravel_index(np.abs(sums).argmax(), sums.shape)
+            omega = float(track.omega + (place - 4) * step + pi) % (2 * pi) - pi
+            refined.append(Track(omega, spans[one], settlings[other], rate, float(abs(sums[best]) ** 2)))
+        return max(refined, key=lambda each: each.ratio)
 
 
 def _shapes(fractions: RealArray, settlings: RealArray) -> RealArray:

@@ -1,0 +1,126 @@
+"""The scans of a run as they are now aligned, and enough of them as recorded to align them differently."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spinstop.processing.fid.average import Average
+from spinstop.processing.fid.drift.corrections import corrected
+from spinstop.processing.fid.drift.cycles import phases_of
+from spinstop.processing.fid.drift.history import History, Segments
+from spinstop.processing.fid.drift.receiver import Receiver
+from spinstop.processing.fid.drift.record import Record
+from spinstop.processing.rule.acquisition import BaseAcquisition
+from spinstop.processing.types import ComplexArray, RealArray
+
+
+class Stack:
+    """Its memory does not grow with the run.
+
+    A scan that needs no correction goes into the average untouched. Any other first loses the receiver's
+    offset, spurs and ringing. The last two are put back after the shift, so that they stay what they were.
+    """
+
+    def __init__(self, acquisition: BaseAcquisition) -> None:
+        self._acquisition = acquisition
+        self.dead_time = acquisition.dead_time_s / acquisition.dwell_s
+        """From the pulse to the first point, in points."""
+        self.receiver = Receiver(acquisition.points)
+        self.average = Average(acquisition)
+        """It is made anew whenever the scans are aligned afresh, as are `history` and `record`."""
+        self.history = History(acquisition.points)
+        self.record = Record()
+        self.cycle = 0
+        """The phase cycle that is being undone, as an index of `CYCLES`."""
+        self.early: list[ComplexArray] = []
+        """All scans as they were recorded. It is emptied for good once there are too many."""
+        self.numbers: NDArray[np.intp] = np.zeros(0, np.intp)
+        """Their transient numbers."""
+        self.first = self.latest = 0
+        """The transient numbers of the first scan and of the latest."""
+
+    @property
+    def is_untouched(self) -> bool:
+        return not (self.cycle or self.record.has_moved)
+
+    def add(self, scans: ComplexArray, numbers: NDArray[np.intp], corrections: ComplexArray) -> None:
+        """Takes consecutive scans as they were recorded, their transient numbers, and their corrections."""
+        if not self.average.count:
+            self.first = int(numbers[0])
+        self.latest = int(numbers[-1])
+        self.receiver.add(scans, numbers)
+        if self.average.count + len(scans) <= self.history.capacity:
+            self.early.extend(scans.copy())
+            self.numbers = np.append(self.numbers, numbers)
+        else:
+            self.early = []
+        self._store(scans, numbers, corrections)
+
+    def uncycled(self, scans: ComplexArray, numbers: NDArray[np.intp]) -> ComplexArray:
+        """Recorded scans without the receiver's share, and with the phase cycle undone."""
+        scans = self.receiver.removed(scans, numbers)
+        return scans * np.exp(-1j * phases_of(self.cycle, numbers))[:, None] if self.cycle else scans
+
+    def signal(self) -> ComplexArray:
+        """The average without the receiver's share."""
+        return self.receiver.sample_only(self.average.mean)
+
+    def fractions(self, times: RealArray) -> RealArray:
+        """Transient numbers as fractions of the run so far."""
+        return (times - self.first) / max(self.latest - self.first, 1)
+
+    def segments(self) -> Segments:
+        """The run as `uncycled` gives it, with zeros where the receiver rings."""
+        segments = self._segments()
+        segments.sums[:, : self.receiver.ringing] = 0
+        return segments
+
+    def realign(self, corrections: ComplexArray) -> None:
+        """Builds the average again, with one correction for each of `segments`."""
+        if self.early:
+            self._clear()
+            self._store(np.array(self.early), self.numbers, corrections)
+        else:
+            segments = self._segments().aligned(corrections)
+            self._replace(segments, self.record.realigned(segments))
+
+    def undo_cycle(self, cycle: int) -> None:
+        """Builds the average again with this phase cycle undone. The stack must be untouched."""
+        self.cycle, count = cycle, self.average.count
+        if self.early:
+            self.realign(np.zeros(count, complex))
+            return
+        # The signal has cancelled in the history, but not in the receiver's sums over each step of the cycle.
+        steps, sizes = np.flatnonzero(self.receiver.sizes), self.receiver.sizes[self.receiver.sizes > 0]
+        sums = self.uncycled(self.receiver.means()[steps], steps) * sizes[:, None]
+        times, record = (self.first + self.latest) / 2 + steps - steps.mean(), Record()
+        record.add(np.zeros(count, complex), phases_of(cycle, np.arange(count)))
+        self._replace(Segments(sums, sizes, times, np.zeros(len(steps), complex)), record)
+
+    def _store(self, scans: ComplexArray, numbers: NDArray[np.intp], corrections: ComplexArray) -> None:
+        if self.cycle or corrections.any():
+            scans = corrected(self.uncycled(scans, numbers), corrections) + self.receiver.pickup
+        self.average.add(scans)
+        self.history.add(Segments(scans, np.ones(len(scans)), numbers.astype(float), corrections))
+        self.record.add(corrections, phases_of(self.cycle, numbers))
+
+    def _segments(self) -> Segments:
+        if count := len(self.early):
+            sums = self.uncycled(np.array(self.early), self.numbers)
+            return Segments(sums, np.ones(count), self.numbers.astype(float), np.zeros(count, complex))
+        segments = self.history.segments()
+        is_untouched = (segments.corrections == 0) & (not self.cycle)
+        static = self.receiver.pickup + self.receiver.offset * is_untouched[:, None]
+        return replace(segments, sums=segments.sums - segments.sizes[:, None] * static).as_recorded()
+
+    def _clear(self) -> None:
+        self.average, self.history = Average(self._acquisition), History(self._acquisition.points)
+        self.record = Record()
+
+    def _replace(self, segments: Segments, record: Record) -> None:
+        self._clear()
+        segments = replace(segments, sums=segments.sums + np.outer(segments.sizes, self.receiver.pickup))
+        self.average.add(np.divide(segments.sums, segments.sizes[:, None]), segments.sizes)
+        self.history.add(segments)
+        self.record = record
