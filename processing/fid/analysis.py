@@ -1,6 +1,6 @@
 """One analysis of the average: its noise, its components and lines, and what could still be hiding."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from math import inf, log, pi, sqrt
 from typing import NamedTuple
@@ -10,12 +10,17 @@ from scipy import fft
 from scipy.special import ndtri
 
 from spinstop.processing.fid import noise as noises
+from spinstop.processing.fid.artefacts import cost_of, ringing_rate
 from spinstop.processing.fid.average import Average
 from spinstop.processing.fid.components import ComponentModel
-from spinstop.processing.fid.grouping import group_components
+from spinstop.processing.fid.grouping import Group
 from spinstop.processing.fid.kind import FidOptions
 from spinstop.processing.fid.regions import Regions
 from spinstop.processing.fid.search import Search, Thresholds
+from spinstop.processing.fid.shape.band import Band as ShapeBand
+from spinstop.processing.fid.shape.families import Families
+from spinstop.processing.fid.shape.regrouping import regrouped
+from spinstop.processing.fid.sorting import SortedComponents
 from spinstop.processing.fid.windows import Windows, windows_with
 from spinstop.processing.linalg.inversion import hsvd_poles
 from spinstop.processing.linalg.prediction import lpsvd_fit
@@ -31,6 +36,10 @@ _INVERSIONS: dict[str, Callable[[ComplexArray, int], ComplexArray]] = {
 # The share of a line's amplitude that the nearest filter sees, at worst.
 _SCALLOP = 0.96
 _MOST = 0.98
+# The search is made again if the lines that it found lower the noise by this factor anywhere.
+_NOISE_CHANGE = 2.0
+# An offset or a spur could be a line of the expected width until that would raise the misfit by this much.
+_RULED_OUT = 12.0
 
 
 class DetectionLimit(NamedTuple):
@@ -42,7 +51,10 @@ class DetectionLimit(NamedTuple):
 
 
 class InterimAnalysis:
-    """The analysis of the average after one block. It starts from the components of the `earlier` one."""
+    """The analysis of the average after one block. It starts from the components of the `earlier` one.
+
+    `reference` is the `strongest_band` of a reference run, whose shape the lines may share.
+    """
 
     def __init__(
         self,
@@ -51,8 +63,9 @@ class InterimAnalysis:
         options: FidOptions,
         budget: ErrorBudget,
         earlier: "InterimAnalysis | None",
+        reference: ShapeBand | None = None,
     ) -> None:
-        self.average, self.regions, self._options, self._budget = average, regions, options, budget
+        self.average, self.regions, self.options, self._budget = average, regions, options, budget
         self.count = average.count
         self.spectrum: ComplexArray = fft.fft(average.mean)
         self.measured: bool = noises.measured(average)
@@ -60,14 +73,21 @@ class InterimAnalysis:
         self.model: ComponentModel = ComponentModel(
             self.spectrum, earlier.model if earlier and earlier.measured == self.measured else None
         )
+        self._expected_rate = min((options.line_width_hz or 0.0) / (2 * regions.hz_per_radian), pi)
         self.shared = 1.0
         """The noise in the average over what the scans' scatter shows, where that is clearly above 1."""
         if self.measured:
             self._search_by_scatter()
         else:
             self._search_by_spectrum()
-        self._expected_rate = min((options.line_width_hz or 0.0) / (2 * regions.hz_per_radian), pi)
-        self.groups = group_components(self.model, self._expected_rate)
+        self.sorted = SortedComponents(self.model, self.noise, self.search, self._expected_rate)
+        is_lorentzian = options.line_shape == "lorentzian"
+        self.families = self.fit(self.sorted.groups, is_lorentzian, reference)
+        """The fit of all lines with their shapes."""
+        self.groups = regrouped(self.families, self.sorted.groups, self.model, self.noise.weighting)
+        """All lines, also those outside the windows."""
+        if list(map(id, self.groups)) != list(map(id, self.sorted.groups)):
+            self.families = self.fit(self.groups, is_lorentzian, reference)
         self.wanted = regions.wanted(np.array([group.exponent.imag for group in self.groups]))
         self.lines = [group for group, wanted in zip(self.groups, self.wanted, strict=True) if wanted]
 
@@ -85,13 +105,13 @@ class InterimAnalysis:
 
     def _search_by_spectrum(self) -> None:
         """Lines raise the floor around them, so it is measured again without them."""
-        floor = inf
-        for _ in range(4):
-            known = len(self.model.exponents)
-            self._search(noises.from_spectrum(self.average, self.model.residual))
-            if len(self.model.exponents) == known and (not known or self.noise.typical > floor / 100):
+        noise = noises.from_spectrum(self.average, self.model.residual, has_lines=True)
+        for _ in range(8):
+            self._search(noise.scaled(self._budget.noise_factor))
+            before, noise = noise, noises.from_spectrum(self.average, self.model.residual, has_lines=False)
+            change = noise.bins / before.bins
+            if change.min() > 1 / _NOISE_CHANGE and noise.typical < before.typical * _NOISE_CHANGE**0.25:
                 break
-            floor = self.noise.typical
 
     def _search(self, noise: noises.Noise) -> None:
         bank = self.average.bank
@@ -101,10 +121,10 @@ class InterimAnalysis:
             for counts in (self.regions.counts, everywhere)
         )
         self.noise, self.threshold = noise, inside
-        thresholds = Thresholds(self.regions.cells, inside, outside)
-        self.search = Search(
-            self.model, self.average, noise, thresholds, _INVERSIONS[self._options.estimator]
+        thresholds = Thresholds(
+            self.regions.cells, inside, outside, ringing_rate(bank.points, self._expected_rate)
         )
+        self.search = Search(self.model, self.average, noise, thresholds, _INVERSIONS[self.options.estimator])
         self.search.run()
 
     @cached_property
@@ -113,6 +133,22 @@ class InterimAnalysis:
         held = windows_with(self.lines, self.regions.windows, self.model.points)
         return Windows(held, self.model, self.model.residual, self.noise.weighting)
 
+    def fit(self, groups: list[Group], is_lorentzian: bool, reference: ShapeBand | None = None) -> Families:
+        """The fit of some lines. The arguments are those of `Families`."""
+        deviations = self._deviations if groups else None
+        return Families(groups, self.model, self.noise, deviations, is_lorentzian, reference)
+
+    def strongest_band(self) -> ShapeBand | None:
+        """The band of the strongest wanted line, from which another run can take its shape."""
+        places = np.flatnonzero(self.wanted)
+        return (
+            self.families.band_of(max(places, key=lambda i: self.groups[i].strength)) if len(places) else None
+        )
+
+    @cached_property
+    def _deviations(self) -> ComplexArray | None:
+        return self.average.deviations() if self.count >= noises.FEWEST_SCANS else None
+
     def snr(self) -> float:
         """The tallest searched point, over the standard deviation of the real part of the noise."""
         tallest = np.abs(self.spectrum[self.regions.bins]).max(initial=0.0)
@@ -120,10 +156,10 @@ class InterimAnalysis:
 
     def evidence(self) -> float:
         """That of the weakest line that the goal needs, or 0 while one of those is missing."""
-        if len(self.lines) < self._options.min_lines or not all(map(self.lines_in, self.regions.windows)):
+        if len(self.lines) < self.options.min_lines or not all(map(self.lines_in, self.regions.windows)):
             return 0.0
         each = np.array([self.search.evidence[group.members].max() for group in self.lines])
-        needed = [np.sort(each)[-self._options.min_lines]]
+        needed = [np.sort(each)[-self.options.min_lines]]
         return float(min(needed + [each[self.lines_in(band)].max() for band in self.regions.windows]))
 
     def lines_in(self, band: Band) -> list[int]:
@@ -151,6 +187,23 @@ class InterimAnalysis:
         row = bank.rows[gains.argmax()].cells
         variances = self.noise.cells[row][searched[row]]
         needed = sqrt(power_ratio(self.threshold, self.noise.samples))
-        scale = (needed - ndtri(self._options.false_stop_rate) / sqrt(2)) / (gains.max() * _SCALLOP)
+        scale = (needed - ndtri(self.options.false_stop_rate) / sqrt(2)) / (gains.max() * _SCALLOP)
         usual, worst = scale * np.sqrt(np.quantile(variances, [_MOST, 1]))
-        return DetectionLimit(rate, usual, worst, bank.omega[row][searched[row]][variances.argmax()])
+        places = [(worst, bank.omega[row][searched[row]][variances.argmax()]), *self._disguised(rate, usual)]
+        return DetectionLimit(rate, usual, *max(places))
+
+    def _disguised(self, rate: float, limit: float) -> Iterator[tuple[float, float]]:
+        """The amplitude and the frequency of lines that could have been taken for something else."""
+        model, found = self.model, self.sorted
+        doubtful = [index for group in found.misfit for index in group.members]
+        for index in (*found.offsets, *(index for group in found.spurs for index in group.members)):
+            exponent = 1j * model.exponents[index].imag - rate
+            doubtful += [index] * (cost_of(model, index, exponent, self.noise.weighting) < _RULED_OUT)
+        for exponent, amplitude in zip(model.exponents[doubtful], model.amplitudes[doubtful], strict=True):
+            if self.regions.wanted(np.array(exponent.imag)):
+                # This is what the filter of the expected width makes of the component.
+                own, other = -np.expm1(np.array([exponent.real - rate, -2 * rate]) * model.points)
+                yield (
+                    abs(amplitude) * own / other * 2 * rate / (rate - exponent.real) + limit / 2,
+                    exponent.imag,
+                )

@@ -1,7 +1,7 @@
 """A bank of damped exponentials: the matched filters for a line of any frequency and width.
 
-Here and in the rest of this package, time is counted in points. A component is s = −γ + iω, so that a line
-is a·exp(s·n), its frequency is ω / (2π·dwell) and its full width γ / (π·dwell).
+Here and in the rest of this package, time is counted in points and frequency in radians a point. A *cell* is
+one filter, and a *row* holds the cells of one decay rate.
 """
 
 from dataclasses import dataclass

@@ -1,11 +1,14 @@
-"""Damped exponentials in the frequency domain, and their weighted least-squares fit.
+"""Closed forms for damped exponentials, the components into which the search takes an FID apart.
 
-The discrete spectrum of a·exp(s·n), for n from 0 to N − 1, is a·(1 − exp(sN)) / (1 − exp(s − iν)).
-It is analytic in a and s, so the fit and its covariance are those of complex linear algebra.
+Time is counted in points. A component is a·exp(s·n) with the exponent s = −rate + iω, so its frequency is
+ω / (2π·dwell) and its full width rate / (π·dwell). For n from 0 to N − 1 its discrete spectrum is
+
+    a·(1 − exp(sN)) / (1 − exp(s − iν)).
+
+That is analytic in a and s, so fits and covariances are those of complex linear algebra.
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
 from math import ceil, pi, radians
 
 import numpy as np
@@ -16,53 +19,56 @@ from spinstop.processing.types import ComplexArray, RealArray
 
 Indices = NDArray[np.intp]
 
+# Components whose squared correlation is under this hardly change one another's fit.
 _LINKED = 0.02
+# The cost of a fit grows with the cube of its components, so a crowded stretch is fitted in parts.
 _MOST_IN_ONE_FIT = 12
-_FASTEST = 3.0
 
 
 @dataclass
 class Components:
+    """Damped exponentials that were fitted to a spectrum."""
+
     exponents: ComplexArray
     amplitudes: ComplexArray
     strengths: RealArray
-    """For each component, the rise in misfit if it went and the other amplitudes were fitted again."""
-
-
-@dataclass
-class Fit(Components):
-    misfit: float
-    """Σ|residual|² / variance, of which noise gives one for each bin."""
+    """For each, the rise in misfit if it were left out and the other amplitudes were fitted again."""
 
 
 def wrap(omega: RealArray) -> RealArray:
+    """The same frequencies, from −π to π."""
     return (omega + pi) % (2 * pi) - pi
 
 
-@lru_cache(maxsize=4)
-def _turns(points: int) -> ComplexArray:
-    return np.exp(-2j * pi * np.arange(points) / points)
+def phasors_at(bins: NDArray[np.number], points: int) -> ComplexArray:
+    """exp(−iν) at these points of the spectrum. `shapes` and `jacobian` take frequencies in this form."""
+    return np.exp(bins * (-2j * pi / points))
 
 
-def shapes(exponents: ComplexArray, points: int, bins: Indices | slice = slice(None)) -> ComplexArray:
-    """Spectra at unit amplitude: [components, bins]."""
-    return -np.expm1(exponents * points)[:, None] / (1 - np.exp(exponents)[:, None] * _turns(points)[bins])
+def shapes(exponents: ComplexArray, points: int, phasors: ComplexArray) -> ComplexArray:
+    """The components' spectra at unit amplitude: [components, frequencies]."""
+    return -np.expm1(exponents * points)[:, None] / (1 - np.exp(exponents)[:, None] * phasors)
+
+
+def jacobian(exponents: ComplexArray, points: int, phasors: ComplexArray) -> ComplexArray:
+    """`shapes`, and below them their derivatives by the exponents."""
+    turned = np.exp(exponents)[:, None] * phasors
+    inverse = 1 / (1 - turned)
+    shape = -np.expm1(exponents * points)[:, None] * inverse
+    slope = (shape * turned - points * np.exp(exponents * points)[:, None]) * inverse
+    return np.concatenate([shape, slope])
 
 
 def spectrum(exponents: ComplexArray, amplitudes: ComplexArray, points: int) -> ComplexArray:
-    """The lines' sum. In time, it is the product of two short series for each component."""
+    """The whole spectrum of the components' sum. In time, each is the product of two short series."""
     steps = np.arange(ceil(points**0.5))
     coarse = amplitudes * np.exp(np.outer(steps * len(steps), exponents))
     return fft.fft((coarse @ np.exp(np.outer(exponents, steps))).ravel()[:points])
 
 
-def jacobian(exponents: ComplexArray, amplitudes: ComplexArray, points: int, bins: Indices) -> ComplexArray:
-    """The spectrum's derivatives by each amplitude, and then by each component."""
-    turned = np.exp(exponents)[:, None] * _turns(points)[bins]
-    inverse = 1 / (1 - turned)
-    shape = -np.expm1(exponents * points)[:, None] * inverse
-    slope = (shape * turned - points * np.exp(exponents * points)[:, None]) * inverse
-    return np.concatenate([shape, amplitudes[:, None] * slope])
+def endless_spectrum(exponents: ComplexArray, amplitudes: ComplexArray, omega: RealArray) -> ComplexArray:
+    """The spectrum that the components' sum would have if the record had no end."""
+    return amplitudes @ (1 / (1j * wrap(omega - exponents.imag[:, None]) - exponents.real[:, None]))
 
 
 def seen_rates(exponents: ComplexArray, points: int) -> RealArray:
@@ -71,19 +77,24 @@ def seen_rates(exponents: ComplexArray, points: int) -> RealArray:
 
 
 def heights(exponents: ComplexArray, amplitudes: ComplexArray, points: int) -> RealArray:
+    """The magnitude of each component's spectrum at its own frequency."""
     return np.abs(amplitudes) * np.expm1(exponents.real * points) / np.expm1(exponents.real)
 
 
 def overlap(first: ComplexArray, second: ComplexArray, points: int) -> RealArray:
-    """The squared correlation of each line of `first` with each of `second`: 4γγ′ / ((γ + γ′)² + Δω²)."""
+    """The squared correlation of each of `first` with each of `second`: 4rr′ / ((r + r′)² + Δω²).
+
+    `second` may also have a row of its own for each of `first`.
+    """
     one, other = seen_rates(first, points)[:, None], seen_rates(second, points)
     return 4 * one * other / ((one + other) ** 2 + wrap(first.imag[:, None] - second.imag) ** 2)
 
 
 def alike(found: Components, one: int, other: int, points: int) -> bool:
-    """Two lines of one spectrum have about the same width, and the same or the opposite phase.
+    """Whether two components could be two lines of one spectrum.
 
-    The components of one line that is not Lorentzian have not.
+    Such lines have about the same width and height, and the same or the opposite phase. The components of one
+    line that is not Lorentzian have not.
     """
     exponents, amplitudes = found.exponents[[one, other]], found.amplitudes[[one, other]]
     rates, tops = seen_rates(exponents, points), heights(exponents, amplitudes, points)
@@ -95,7 +106,7 @@ def alike(found: Components, one: int, other: int, points: int) -> bool:
 def skirts(
     exponents: ComplexArray, amplitudes: ComplexArray, filters: ComplexArray, points: int
 ) -> RealArray:
-    """What filters of unit energy would see of the lines, if each had only its absorption part."""
+    """What filters of unit energy would see of the components, if each had only its absorption part."""
     total, own = np.zeros(len(filters)), seen_rates(filters, points)
     for exponent, amplitude, rate in zip(exponents, amplitudes, seen_rates(exponents, points), strict=True):
         total += abs(amplitude) * (own + rate) / ((own + rate) ** 2 + wrap(filters.imag - exponent.imag) ** 2)
@@ -109,74 +120,23 @@ def neighbours(exponent: complex, exponents: ComplexArray, points: int, most: in
     return order[shared[order] > _LINKED]
 
 
-def clusters(exponents: ComplexArray, points: int) -> list[Indices]:
+def clusters(exponents: ComplexArray, points: int, least_overlap: float = _LINKED) -> list[Indices]:
     """Sets of components that must be fitted together. A crowded stretch is cut at its weakest links."""
     shared = np.triu(overlap(exponents, exponents, points), 1)
-    first, second = np.nonzero(shared > _LINKED)
-    label = np.arange(len(exponents))
-    for link in np.argsort(-shared[first, second], kind="stable"):
-        joined = (label == label[first[link]]) | (label == label[second[link]])
-        if joined.sum() <= _MOST_IN_ONE_FIT:
-            label[joined] = label[first[link]]
-    return [np.flatnonzero(label == value) for value in np.unique(label)]
-
-
-def bins_around(exponents: ComplexArray, points: int) -> Indices:
-    """The points of the spectrum that hold 98 % of what is known of these lines."""
-    chosen = np.zeros(points, bool)
-    for exponent in exponents:
-        reach = min(int(-exponent.real * 5 * points) + 32, points // 2)
-        centre = round(exponent.imag * points / (2 * pi))
-        chosen[np.arange(centre - reach, centre + reach + 1) % points] = True
-    return np.flatnonzero(chosen)
+    first, second = np.nonzero(shared > least_overlap)
+    order = np.argsort(-shared[first, second], kind="stable")
+    sets = [[index] for index in range(len(exponents))]
+    for one, other in zip(first[order].tolist(), second[order].tolist(), strict=True):
+        if sets[one] is not sets[other] and len(sets[one]) + len(sets[other]) <= _MOST_IN_ONE_FIT:
+            joined = sorted(sets[one] + sets[other])
+            for index in joined:
+                sets[index] = joined
+    return [np.array(members) for index, members in enumerate(sets) if members[0] == index]
 
 
 def inverse_normal(rows: ComplexArray) -> ComplexArray:
-    """(JᴴJ)⁻¹ for J = rowsᵀ, with a ridge that keeps twin components finite."""
+    """(JᴴJ)⁻¹ for J = rowsᵀ, with a ridge that keeps it finite for twin components."""
     normal = rows.conj() @ rows.T
-    scale = 1 / np.sqrt(normal.diagonal().real + 1e-300)
-    inverse: ComplexArray = np.linalg.inv(scale[:, None] * normal * scale + 1e-12 * np.eye(len(rows)))
-    return inverse * np.outer(scale, scale)
-
-
-def fit(start: ComplexArray, target: ComplexArray, weights: RealArray, points: int, bins: Indices) -> Fit:
-    """Levenberg–Marquardt on the components, with the amplitudes solved at each step (variable projection).
-
-    `target` and `weights` (one over the noise's standard deviation) are given on `bins`. The components stay
-    near `start`, where those bins can still judge them.
-    """
-    wanted = target * weights
-    reach = 4 * seen_rates(start, points) + 8 / points
-
-    def solve(exponents: ComplexArray) -> tuple[Fit, ComplexArray]:
-        rates = np.clip(-exponents.real, 0.01 / points, np.minimum(reach, _FASTEST))
-        exponents = -rates + 1j * np.clip(exponents.imag, start.imag - reach, start.imag + reach)
-        basis = shapes(exponents, points, bins) * weights
-        inverse = inverse_normal(basis)
-        amplitudes = inverse @ (basis.conj() @ wanted)
-        left = wanted - amplitudes @ basis
-        strengths = np.abs(amplitudes) ** 2 / inverse.diagonal().real
-        return Fit(exponents, amplitudes, strengths, float(np.vdot(left, left).real)), left
-
-    best, left = solve(start)
-    count, damping = len(start), 1e-4
-    for _ in range(30):
-        rows = jacobian(best.exponents, best.amplitudes, points, bins) * weights
-        normal, gradient = rows.conj() @ rows.T, rows.conj() @ left
-        scale = 1 / np.sqrt(normal.diagonal().real + 1e-300)
-        normal, gradient = scale[:, None] * normal * scale, scale * gradient
-        for _ in range(6):
-            step = np.linalg.solve(normal + np.diag(np.repeat([1e-12, damping], count)), gradient)
-            if np.vdot(step, gradient).real < 1e-3:
-                return best
-            trial, trial_left = solve(best.exponents + (scale * step)[count:])
-            if trial.misfit < best.misfit:
-                break
-            damping = max(damping * 10, 1e-4)
-        else:
-            return best
-        gained = best.misfit - trial.misfit
-        best, left, damping = trial, trial_left, max(damping / 10, 1e-10)
-        if gained < 1e-2 + 1e-3 * max(best.misfit - 2 * len(bins), 0):
-            break
-    return best
+    normal.flat[:: len(rows) + 1] = normal.diagonal() * (1 + 1e-12) + 1e-300
+    inverse: ComplexArray = np.linalg.inv(normal)
+    return inverse

@@ -5,9 +5,11 @@ from functools import cached_property
 from math import ceil, log, pi, sqrt
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
-from scipy.ndimage import median_filter, uniform_filter1d
+from scipy.ndimage import uniform_filter1d
 
+from spinstop.processing.fid.artefacts import COARSE_POINTS
 from spinstop.processing.fid.average import Average
 from spinstop.processing.rule.evidence import evidence
 from spinstop.processing.types import ComplexArray, RealArray
@@ -15,9 +17,13 @@ from spinstop.processing.types import ComplexArray, RealArray
 FEWEST_SCANS = 8
 """With fewer scans, their scatter alone is too rough a measure."""
 
+# The variance of a point of the spectrum is averaged over so many values, which gives it to a tenth.
 _SMOOTH_SAMPLES = 96
+# In a fit, no point counts for less than a tenth of its surroundings.
 _CONTRAST = 10.0
+# Transients are stored in single precision.
 _RESOLUTION = 1e-7
+_FLOOR_POINTS = 2048
 
 
 @dataclass(frozen=True)
@@ -47,7 +53,12 @@ class Noise:
         """`bins` for a fit. A line that wavers is noise to itself, but its top must still count."""
         return np.minimum(self.bins, _CONTRAST * self.floor)
 
-    @property
+    @cached_property
+    def coarse_bins(self) -> RealArray:
+        """`bins`, averaged down for the search for ringing."""
+        return _averaged_down(self.bins, COARSE_POINTS)
+
+    @cached_property
     def typical(self) -> float:
         """The median of `bins`."""
         return float(np.median(self.bins))
@@ -92,19 +103,48 @@ def shared(noise: Noise, residual: ComplexArray) -> float:
     return ratio if ratio > 1.1 + 14 / sqrt(len(window)) else 1.0
 
 
-def from_spectrum(average: Average, residual: ComplexArray) -> Noise:
-    """From the running median of what the lines leave, and no less than the scans' own scatter."""
-    points, scans = len(residual), from_scans(average)
+def from_spectrum(average: Average, residual: ComplexArray, has_lines: bool) -> Noise:
+    """From the running median of what the lines leave, and no less than the scans' own scatter.
+
+    If the residual still `has_lines`, the ends of the record are tapered to take away their wings.
+    """
+    points, bank = len(residual), average.bank
+    if has_lines:
+        taper = _taper(points)
+        residual = fft.fft(fft.ifft(residual) * taper) / sqrt(np.mean(taper**2))
     floor = _running_median(np.abs(residual) ** 2) / log(2) + _least(average) * points
-    cells = np.empty(average.bank.size)
-    for row in average.bank.rows:
-        passband = np.abs(fft.fft(row.weights, points)) ** 2 / points**2
-        seen = fft.irfft(fft.rfft(floor) * fft.rfft(passband), points)
-        seen = np.maximum(seen, floor.min() / points)
-        omega = average.bank.omega[row.cells]
-        cells[row.cells] = np.interp(omega, np.arange(points) * 2 * pi / points, seen, period=2 * pi)
-    samples = max(_median_span(points) // 3, FEWEST_SCANS)
-    return Noise(np.maximum(cells, scans.cells), samples, np.maximum(floor, scans.bins), 1)
+    # The floor is smooth, so a coarse copy of it is passed through the filters.
+    coarse = _averaged_down(floor, min(points, _FLOOR_POINTS))
+    size, cells = len(coarse), np.empty(bank.size)
+    for row in bank.rows:
+        passband = (
+            -np.expm1(-2 * row.rate) / np.abs(np.expm1(-row.rate - 2j * pi * np.arange(size) / size)) ** 2
+        )
+        seen = fft.irfft(fft.rfft(coarse) * fft.rfft(passband / passband.sum()), size)
+        places = np.arange(row.size) * (size / row.size)
+        cells[row.cells] = np.interp(places, np.arange(size + 1), np.append(seen, seen[0]).clip(coarse.min()))
+    samples, cells = max(_median_span(points) // 3, FEWEST_SCANS), cells / points
+    if average.count > 1:
+        scans = from_scans(average)
+        cells, floor = np.maximum(cells, scans.cells), np.maximum(floor, scans.bins)
+    return Noise(cells, samples, floor, 1)
+
+
+def _taper(points: int) -> RealArray:
+    """1, but for a rise and a fall that each take a twentieth of the record."""
+    return (
+        np.sin(pi / 2 * np.minimum(np.minimum(np.arange(points), np.arange(points)[::-1]) * 20 / points, 1))
+        ** 2
+    )
+
+
+def _averaged_down(values: RealArray, size: int) -> RealArray:
+    """Means about `size` evenly spaced points of a spectrum, the first at zero frequency."""
+    points = len(values)
+    if points <= size:
+        return values[np.arange(size) * points // size]
+    edges = np.arange(size + 1) * points // size
+    return np.add.reduceat(np.roll(values, points // (2 * size)), edges[:-1]) / np.diff(edges)
 
 
 def _least(average: Average) -> float:
@@ -117,7 +157,10 @@ def _median_span(points: int) -> int:
 
 
 def _running_median(values: RealArray) -> RealArray:
-    span = _median_span(len(values))
-    return uniform_filter1d(median_filter(values, span, mode="wrap"), span // 2, mode="wrap").clip(
-        values.min()
-    )
+    """Medians over spans that overlap by three quarters, joined by straight lines."""
+    points, span = len(values), _median_span(len(values))
+    centres = np.arange(count := ceil(4 * points / span)) * points // count
+    padded = np.concatenate([values[-(span // 2) :], values, values[: span // 2]])
+    medians = np.partition(sliding_window_view(padded, span)[centres], span // 2)[:, span // 2]
+    smooth = (2 * medians + np.roll(medians, 1) + np.roll(medians, -1)) / 4
+    return np.interp(np.arange(points), np.append(centres, points), np.append(smooth, smooth[0]))

@@ -16,4 +16,6 @@ class Line(Model):
     phase_deg_se: float | None = None
     ppm: float | None = None
     unresolved: bool = False
-    """This line and a neighbour cannot be told apart yet."""
+    """This entry may hold several lines, or cannot be told from a neighbour yet."""
+    undamped: bool = False
+    """It has shown no decay, so it may be a spur of the receiver. It meets no goal."""

@@ -1,0 +1,83 @@
+"""What a receiver adds to every scan, and what therefore passes the test for a line: ringing, offset, spurs."""
+
+from functools import lru_cache
+from math import pi
+
+import numpy as np
+from scipy import fft
+
+from spinstop.processing.fid.component_fit import Stretch
+from spinstop.processing.fid.components import ComponentModel
+from spinstop.processing.fid.lorentzians import neighbours, shapes
+from spinstop.processing.types import ComplexArray, RealArray
+
+RINGING_STRENGTH = 9.0
+"""Ringing is fitted from this power ratio on. Noise reaches it in about one analysis of 200."""
+
+COARSE_POINTS = 32
+"""Ringing is sought in so many points at the start of the FID."""
+
+# Decay rates from the fastest filter of the bank up to that of a single spoiled point.
+_RINGING_RATES = (0.25, 0.5, 1.0, 2.0)
+# Whatever has died in 6 points is ringing: as a line it would be a twentieth of the spectrum wide.
+_RINGING_RATE = 1 / 6
+_FASTEST_LINE = pi / 6
+# A component is not the offset, or does decay, if the alternative raises the misfit by so much. Noise does
+# that to a true offset in 0.1 % of analyses, and to a true spur in 0.2 %.
+_NOT_THE_OFFSET, _DECAYS = 6.5, 4.0
+# Whatever loses under 5 % in the record is undamped, and within a tenth of a turn of the carrier the offset.
+_LEAST_DECAY, _LEAST_TURN = 0.05, 0.6
+
+
+def ringing_rate(points: int, expected_rate: float) -> float:
+    """The decay rate, per point, above which a component is ringing. An expected line is never above it."""
+    return min(max(_RINGING_RATE, 8 / points, 3 * expected_rate), _FASTEST_LINE)
+
+
+def best_ringing(fid: ComplexArray, variance: RealArray) -> tuple[complex, float]:
+    """The exponent and the power ratio of the fast decay that best matches the start of an FID.
+
+    `variance` is the noise of the FID's spectrum, averaged down to `COARSE_POINTS` points.
+    """
+    exponents, spectra = _ringing_spectra()
+    weights = len(fid) / (COARSE_POINTS * variance)
+    matched = spectra.conj() @ (fft.fft(fid[:COARSE_POINTS], COARSE_POINTS) * weights)
+    ratios = np.abs(matched) ** 2 / (np.abs(spectra) ** 2 @ weights)
+    return complex(exponents[ratios.argmax()]), float(ratios.max())
+
+
+@lru_cache(maxsize=1)
+def _ringing_spectra() -> tuple[ComplexArray, ComplexArray]:
+    exponents = np.add.outer(-np.array(_RINGING_RATES), 2j * pi * fft.fftfreq(COARSE_POINTS)).ravel()
+    return exponents, fft.fft(np.exp(np.outer(exponents, np.arange(COARSE_POINTS))))
+
+
+def is_offset(model: ComponentModel, index: int, variance: RealArray) -> bool:
+    """Whether a constant fits as well as this component. `variance` is the noise of each point."""
+    turn = abs(model.exponents[index]) * model.points
+    return turn < _LEAST_TURN or (turn < 12 and cost_of(model, index, 0j, variance) < _NOT_THE_OFFSET)
+
+
+def is_undamped(model: ComponentModel, index: int, variance: RealArray) -> bool:
+    """Whether this component has yet to show any decay."""
+    exponent = model.exponents[index]
+    decay = -exponent.real * model.points
+    return decay < _LEAST_DECAY or (
+        decay < 4 and cost_of(model, index, 1j * exponent.imag, variance) < _DECAYS
+    )
+
+
+def cost_of(model: ComponentModel, index: int, exponent: complex, variance: RealArray) -> float:
+    """The rise in misfit if one component had this exponent, with the amplitudes near it fitted again."""
+    points, own = model.points, model.exponents[index]
+    members = np.union1d(neighbours(own, model.exponents, points, 4), [index])
+    old = model.part(members)
+    # A rate of exactly zero has no closed form.
+    trial = np.where(members == index, exponent - 1e-6 / points, old.exponents)
+    stretch = Stretch(np.append(trial, own), model.residual, variance)
+    before, after = (
+        shapes(each, points, stretch.phasors) * stretch.weights for each in (old.exponents, trial)
+    )
+    wanted = stretch.residual + old.amplitudes @ before
+    left = wanted - np.linalg.lstsq(after.T, wanted)[0] @ after
+    return float(np.vdot(left, left).real) - stretch.misfit

@@ -1,0 +1,88 @@
+"""What the user is told about the average of an FID run, besides its lines."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from spinstop.processing.fid.analysis import InterimAnalysis
+from spinstop.processing.fid.noise import FEWEST_SCANS
+from spinstop.processing.fid.search import MOST_COMPONENTS
+from spinstop.processing.linalg.line import Line
+from spinstop.processing.rule.findings import FailedCheck
+from spinstop.processing.rule.wording import listed
+
+# The user is told of noise that the scans share once it doubles the variance of their average.
+_NOTABLY_SHARED = 2.0
+_MOST_NAMED = 3
+
+
+def failed_checks(analysis: InterimAnalysis, spurs: Sequence[Line]) -> Iterator[FailedCheck]:
+    """The assumptions that the average contradicts. `spurs` are the undamped signals in the windows."""
+    if analysis.shared > _NOTABLY_SHARED:
+        yield FailedCheck(
+            "shared_noise",
+            f"the average has {analysis.shared**0.5:,.1f} times the noise that the scans' scatter explains",
+            "The larger noise is used. Check that they are single scans, and not running sums or copies.",
+        )
+    if spurs:
+        strongest = sorted(spurs, key=lambda line: -line.amplitude)[:_MOST_NAMED]
+        places = listed([analysis.regions.bands.position(line.frequency_hz) for line in strongest])
+        yield FailedCheck(
+            "undamped_signal",
+            f"the signal at {places} has shown no decay, so it may be a spur of the receiver",
+            "It is marked as undamped, and meets no goal. A blank run removes a spur. If it is a resonance, "
+            "record for longer, or give its line width.",
+        )
+    yield from _shape_checks(analysis) if analysis.lines else _artefact_checks(analysis)
+
+
+def remarks(analysis: InterimAnalysis) -> Iterator[str]:
+    """Warnings that contradict no assumption."""
+    if not analysis.measured:
+        few = analysis.count < FEWEST_SCANS
+        cause = f"With fewer than {FEWEST_SCANS} scans" if few else "As all scans are alike"
+        yield f"{cause}, the noise is taken from the spectrum, and interference can pass for a line."
+    broad, regions = analysis.model.exponents[analysis.sorted.humps()], analysis.regions
+    for exponent in broad[regions.wanted(broad.imag)][:1] * regions.hz_per_radian:
+        yield (
+            f"A component {-2 * exponent.real:,.0f} Hz wide at {regions.bands.position(exponent.imag)} is "
+            "taken for baseline. To list it, give that line width."
+        )
+    if len(analysis.model.exponents) >= MOST_COMPONENTS:
+        yield "The spectrum is crowded, and its weakest lines are not listed."
+
+
+def _shape_checks(analysis: InterimAnalysis) -> Iterator[FailedCheck]:
+    families = analysis.families
+    if families.refused_reference:
+        yield FailedCheck(
+            "reference_shape",
+            "the strongest line does not have the shape of the reference run",
+            "Its shape is fitted freely. Record the reference again, with the same shims and sample tube.",
+        )
+    shapes = (families.lines[place].shape for place in np.flatnonzero(analysis.wanted))
+    if analysis.options.line_shape == "lorentzian" and any(shape.is_beyond_doubt for shape in shapes):
+        yield FailedCheck(
+            "line_shape",
+            "a line is not Lorentzian, although that shape was asked for",
+            "Its shape is fitted freely. Shim the magnet, or allow any line shape.",
+        )
+
+
+def _artefact_checks(analysis: InterimAnalysis) -> Iterator[FailedCheck]:
+    """Nearly every receiver has these, so they are named only where they are all that the spectrum shows."""
+    model, found = analysis.model, analysis.sorted
+    if len(found.offsets):
+        yield FailedCheck(
+            "receiver_offset",
+            f"every scan holds a constant of {abs(model.amplitudes[found.offsets].sum()):.3g}",
+            "It is taken for the receiver's offset, and not for a line. A phase cycle cancels an offset. A "
+            "very narrow line would show if the carrier were moved away from it.",
+        )
+    if (model.strengths[found.ringing] > analysis.search.ratio).any():
+        yield FailedCheck(
+            "ringing",
+            "every scan starts with a signal that dies within a few points",
+            "It is taken for ringing, and not for a line. A longer delay after the pulse avoids ringing. If "
+            "the sample's line is that broad, shorten the dwell time, or give its line width.",
+        )

@@ -1,0 +1,66 @@
+"""Second thoughts on which components are one line, once the lines have been fitted with their shapes."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from math import inf, radians
+
+import numpy as np
+
+from spinstop.processing.fid import lorentzians
+from spinstop.processing.fid.components import ComponentModel
+from spinstop.processing.fid.grouping import Group, merged
+from spinstop.processing.fid.shape.families import Families, ShapedLine
+from spinstop.processing.fid.shape.multiplet import as_pair
+from spinstop.processing.types import RealArray
+
+# A line is parted if its free shape takes so many terms, and two lines this share of a width apart do as well.
+# The lopsided and flat-topped shapes that pass for two lines are weaker, and take fewer terms.
+_ELABORATE, _APART = 6, 0.8
+# Overlapping resonances have the same or the opposite phase, to within this.
+_OUT_OF_PHASE = radians(35)
+_MINOR = 0.25
+
+
+def regrouped(
+    families: Families, groups: Sequence[Group], model: ComponentModel, variance: RealArray
+) -> list[Group]:
+    """The groups, less each peak that is only part of a line's shape, and with each shoulder as a line."""
+    found = []
+    for clump in dict.fromkeys(group.clump for group in groups):
+        pairs = [pair for pair in zip(groups, families.lines, strict=True) if pair[0].clump == clump]
+        found += _parted(*pairs[0], model) if len(pairs) == 1 else _joined(pairs, model, variance)
+    return sorted(found, key=lambda group: group.exponent.imag)
+
+
+def _joined(pairs: list[tuple[Group, ShapedLine]], model: ComponentModel, variance: RealArray) -> list[Group]:
+    """A peak whose fit has another phase than the tallest, or a minor one that has no fit, is joined to its nearest neighbour."""
+    tallest = max(pairs, key=lambda pair: pair[0].strength)[1].fit.amplitude
+    is_line = [
+        abs(np.angle((line.fit.amplitude / tallest) ** 2)) < 2 * _OUT_OF_PHASE
+        and (line.fit.own_misfit < inf or abs(line.fit.amplitude / tallest) > _MINOR)
+        for _, line in pairs
+    ]
+    sets = [[group] for (group, _), is_so in zip(pairs, is_line, strict=True) if is_so]
+    for (group, _), is_so in zip(pairs, is_line, strict=True):
+        if not is_so:
+            min(sets, key=lambda each: abs(each[0].exponent.imag - group.exponent.imag)).append(group)
+    return [replace(merged(model, each, variance), is_blend=True) if each[1:] else each[0] for each in sets]
+
+
+def _parted(group: Group, line: ShapedLine, model: ComponentModel) -> list[Group]:
+    is_candidate = line.is_alone and len(line.shape.bands[0].groups) == 1 and len(group.members) > 1
+    pair = as_pair(line) if is_candidate and line.shape.order >= _ELABORATE else None
+    if not pair or np.ptp(pair.omega) < 2 * _APART * pair.half_width:
+        return [group]
+    offsets = lorentzians.wrap(model.exponents[group.members].imag - line.fit.omega)
+    parts, powers = np.array_split(group.members[np.argsort(offsets)], 2), np.abs(pair.amplitudes) ** 2
+    return [
+        Group(
+            part,
+            complex(-pair.half_width, lorentzians.wrap(pair.omega[place])),
+            pair.amplitudes[place],
+            group.strength * powers[place] / powers.sum(),
+            group.clump,
+        )
+        for part, place in zip(parts, np.argsort(pair.omega), strict=True)
+    ]

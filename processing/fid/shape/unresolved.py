@@ -1,0 +1,78 @@
+"""Finds the entries of the line list that hold, or may hold, more than one line."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from spinstop.processing.fid import lorentzians
+from spinstop.processing.fid.grouping import RESOLVED, Group
+from spinstop.processing.fid.shape.families import Families, ShapedLine
+from spinstop.processing.fid.shape.multiplet import AS_GOOD, allowed_misfit, as_pair, fit_multiplet
+from spinstop.processing.rule.bands import Mask
+from spinstop.processing.types import ComplexArray, RealArray
+
+# A shape is tested from this gain over Akaike's price on, which noise gives in one fit of 300.
+_SHAPED = 4.0
+# Two equal lines a sixth of a width apart depart from a Lorentzian by about this share. Less is not marked.
+_SLIGHT = 0.01
+
+
+def find_unresolved(families: Families, groups: Sequence[Group], doubled: Sequence[complex]) -> Mask:
+    """For each line, whether it is unresolved. `doubled` holds the places where the search saw a second."""
+    lines, points = families.lines, families.lines[0].shape.bands[0].points
+    exponents = np.array([line.fit.exponent for line in lines])
+    errors = np.sqrt([line.fit.variances[3] for line in lines])
+    marked = _too_close(exponents, errors, points) | [group.is_blend for group in groups]
+    marked |= [
+        line.fit.chance_of_misfit < 1e-4 and line.fit.own_misfit > _SLIGHT**2 * line.fit.strength
+        for line in lines
+    ]
+    for shared in lorentzians.overlap(np.array(doubled, complex), exponents, points):
+        marked[shared.argmax()] |= shared.max() > 0.1 and lines[shared.argmax()].is_alone
+    for place, line in enumerate(lines):
+        if (
+            line.is_alone
+            and line.shape.surplus > _SHAPED
+            and line.shape.departure()[0] > _SLIGHT
+            and not marked[place]
+        ):
+            marked[place] = _has_plainer_neighbour(line, lines) or _could_be_multiplet(line)
+    return marked
+
+
+def _too_close(exponents: ComplexArray, errors: RealArray, points: int) -> Mask:
+    """Lines of similar width whose distance, less twice its error, is too small for a dip to show."""
+    rates = lorentzians.seen_rates(exponents, points)
+    apart = np.abs(lorentzians.wrap(exponents.imag[:, None] - exponents.imag)) - 2 * np.hypot(
+        errors[:, None], errors
+    )
+    is_similar = (rates[:, None] < 5 * rates) & (rates < 5 * rates[:, None])
+    return ((apart < RESOLVED * (rates[:, None] + rates)) & is_similar).sum(axis=1) > 1
+
+
+def _has_plainer_neighbour(line: ShapedLine, lines: Sequence[ShapedLine]) -> bool:
+    """A line that is no broader, and much closer to a Lorentzian, shows that the magnet is not the cause."""
+    size, error = line.shape.departure()
+    for shape in {
+        id(each.shape): each.shape for each in lines if each.fit.half_width < line.fit.half_width
+    }.values():
+        other, other_error = shape.departure()
+        if 2 * (other + 2 * other_error) < size - error:
+            return True
+    return False
+
+
+def _could_be_multiplet(line: ShapedLine) -> bool:
+    """Whether a few plain lines explain a single line as its free shape does, and better than one would."""
+    (band,) = line.shape.bands
+    if len(band.groups) > 1:
+        return False
+    allowed = allowed_misfit(line)
+
+    def misfit(shape: str, *places: float) -> float:
+        return fit_multiplet(band, line.fit, dict.fromkeys(places, 1.0), shape, allowed).misfit
+
+    if min(gaussian := misfit("gaussian", 0), misfit("voigt", 0)) > allowed + AS_GOOD and as_pair(line):
+        return True
+    best = min(misfit("lorentzian", -0.5, 0.5), misfit("lorentzian", -0.7, 0, 0.7))
+    return best < min(allowed, gaussian - 4)
