@@ -140,7 +140,7 @@ class InterimAnalysis:
 
     def strongest_band(self) -> ShapeBand | None:
         """The band of the strongest wanted line, from which another run can take its shape."""
-        places = np.flatnonzero(self.wanted)
+        places = np.flatnonzero(self.wanted).tolist()
         return (
             self.families.band_of(max(places, key=lambda i: self.groups[i].strength)) if len(places) else None
         )

@@ -1,4 +1,4 @@
-"""What a receiver adds to every scan, and what therefore passes the test for a line: ringing, offset, spurs."""
+"""What a receiver adds to every scan, so that it passes the test for a line: ringing, offset and spurs."""
 
 from functools import lru_cache
 from math import pi

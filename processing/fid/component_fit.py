@@ -77,13 +77,15 @@ class Stretch:
             exponents = 1j * np.minimum(np.maximum(exponents.imag, lowest), highest) - rates
             rows = lorentzians.jacobian(exponents, points, self.phasors) * weights
             conjugates = rows.conj()
-            gram = conjugates @ rows.T
+            gram: ComplexArray = conjugates @ rows.T
             gram.flat[:: 2 * count + 1] = gram.diagonal() * (1 + 1e-12) + 1e-300
-            inverse = np.linalg.inv(gram[:count, :count])
-            amplitudes = inverse @ (conjugates[:count] @ wanted)
+            inverse: ComplexArray = np.linalg.inv(gram[:count, :count])
+            amplitudes: ComplexArray = inverse @ (conjugates[:count] @ wanted)
             left = wanted - amplitudes @ rows[:count]
             strengths = np.abs(amplitudes) ** 2 / np.abs(inverse.diagonal())
-            normal = gram[count:, count:] - gram[count:, :count] @ inverse @ gram[:count, count:]
+            normal: ComplexArray = (
+                gram[count:, count:] - gram[count:, :count] @ inverse @ gram[:count, count:]
+            )
             fit = Fit(exponents, amplitudes, strengths, float(np.vdot(left, left).real))
             return fit, normal, conjugates[count:] @ left
 

@@ -17,13 +17,14 @@ from spinstop.processing.fid.findings import findings_of
 from spinstop.processing.fid.kind import FidOptions
 from spinstop.processing.fid.lorentzians import wrap
 from spinstop.processing.fid.regions import Regions
+from spinstop.processing.fid.shape.band import Band
 from spinstop.processing.fid.view import view_of
 from spinstop.processing.rule.acquisition import BaseAcquisition
 from spinstop.processing.rule.band import band_check
 from spinstop.processing.rule.bands import Bands
 from spinstop.processing.rule.evidence import ErrorBudget
 from spinstop.processing.rule.findings import Findings
-from spinstop.processing.types import ComplexArray, View
+from spinstop.processing.types import ComplexArray, SettingError, View
 
 _STEADY_ONLY = "Alignment is off, so this holds only for a line that keeps its frequency and its phase."
 
@@ -39,6 +40,7 @@ class FidEstimator:
         self._transients = 0
         self._analysis: InterimAnalysis | None = None
         self._shift = 0j
+        self._reference: Band | None = None
 
     def configure(self, options: FidOptions, bands: Bands) -> None:
         acquisition = self._acquisition
@@ -53,6 +55,13 @@ class FidEstimator:
     def expect(self, numbers: NDArray[np.intp]) -> None:
         """Takes the transient numbers of the scans that are added next. By default they follow the last."""
         self._numbers = numbers
+
+    def take_shape_from(self, other: "FidEstimator") -> None:
+        """Lets the lines share the shape of the strongest line of a reference run."""
+        other.estimate(ErrorBudget(other._options.false_stop_rate, None, other._transients))
+        self._reference = other._analysis.strongest_band() if other._analysis else None
+        if self._reference is None:
+            raise SettingError("shape_run", "the reference run shows no line")
 
     def add(self, scans: ComplexArray) -> None:
         numbers = self._transients + np.arange(len(scans)) if self._numbers is None else self._numbers
@@ -83,7 +92,9 @@ class FidEstimator:
     def _findings(self, average: Average, budget: ErrorBudget) -> Findings:
         """The components of the previous analysis are a start only as long as the scans stay as they were."""
         earlier = self._analysis if self._analysis and self._analysis.average is average else None
-        self._analysis = InterimAnalysis(average, self._regions, self._options, budget, earlier)
+        self._analysis = InterimAnalysis(
+            average, self._regions, self._options, budget, earlier, self._reference
+        )
         return findings_of(self._analysis, self._acquisition, self._shift)
 
     def _with_drift(self, aligner: Aligner, budget: ErrorBudget) -> Findings:

@@ -77,7 +77,8 @@ def _clumps(model: ComponentModel, chosen: Indices) -> list[Indices]:
 def _belongs(model: ComponentModel, low: int, tall: int, height: float, shared: float) -> bool:
     """Whether the lower component is lost in the taller, or overlaps it too much to be judged alone."""
     rates = lorentzians.seen_rates(model.exponents[[low, tall]], model.points)
-    if height > 2 * shared**2 and shared < (0.12 if rates.max() < 3 * rates.min() else 0.3):
+    contrast = rates.max() / rates.min()
+    if height > 2 * shared**2 and (shared < (0.17 if contrast < 3 else 0.3) or contrast > _MUCH_NARROWER):
         return False
     ratio, error = (
         model.amplitudes[low] / model.amplitudes[tall],
@@ -151,10 +152,14 @@ class _Clump:
         widths = np.maximum(
             np.maximum(widths, 0.8 * widths[curve[tops].argmax()]) - added, 0.01 / self._points
         )
+        gaps = np.diff(omega[tops], prepend=-np.inf, append=np.inf)
+        widths = np.minimum(widths, np.minimum(gaps[1:], gaps[:-1]) / 2)
+        areas = (shape[tops] if is_antiphase else curve[tops] * turn) * (widths + added)
+        if not is_antiphase:
+            areas *= min(abs(amplitudes.sum() / areas.sum()), 1)
         groups = []
         for peak in np.unique(nearest):
-            top, rate = tops[peak], widths[peak]
-            amplitude = (shape[top] if is_antiphase else curve[top] * turn) * (rate + added)
+            top, rate, amplitude = tops[peak], widths[peak], areas[peak]
             exponent = complex(-rate, lorentzians.wrap(omega[top]))
             strength = self._strength(np.array([exponent]), np.array([amplitude]))
             groups.append(Group(self._members[nearest == peak], exponent, amplitude, strength, self._number))
@@ -179,7 +184,7 @@ class _Clump:
         Components that hardly decay are broadened to what the record can show.
         """
         exponents = self._exponents[places]
-        added = max(2 / self._points + exponents.real.max() / 4, 0.0)
+        added = max(2 / self._points + exponents.real.max(), 0.0)
         centre = exponents[self._heights[places].argmax()].imag
         reach = np.max(np.abs(exponents.imag - centre) - 4 * (exponents.real - added))
         omega = centre + reach * np.sinh(np.linspace(-3, 3, 513)) / np.sinh(3)
@@ -210,6 +215,5 @@ class _Clump:
     def _is_blend(self, places: Indices, phase_errors: RealArray) -> bool:
         """Whether two of these components are surely in phase, and each a fair share of the whole."""
         sizes = np.abs(self._part.amplitudes[places])
-        return (
-            np.count_nonzero((sizes > 0.15 * sizes.sum()) & (2.5 * phase_errors[places] < _CERTAIN_PHASE)) > 1
-        )
+        is_line = (sizes > 0.15 * sizes.sum()) & (2.5 * phase_errors[places] < _CERTAIN_PHASE)
+        return bool(is_line.sum() > 1)

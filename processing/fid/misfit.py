@@ -9,13 +9,17 @@ from collections.abc import Sequence
 from math import log, pi, radians
 
 import numpy as np
+from scipy import fft
 
 from spinstop.processing.fid import lorentzians
 from spinstop.processing.fid.components import ComponentModel
+from spinstop.processing.fid.filter_bank import FilterBank
 from spinstop.processing.fid.grouping import Group
+from spinstop.processing.fid.lorentzians import Components, Indices
 from spinstop.processing.fid.noise import Noise
 from spinstop.processing.fid.search import Search
 from spinstop.processing.rule.bands import Mask
+from spinstop.processing.types import RealArray
 
 # A line is strong beside another if it is so many times as tall.
 _STRONG = 20.0
@@ -23,55 +27,83 @@ _STRONG = 20.0
 _SURROUNDINGS = 36
 # Noise alone puts their median at this many times its expected value in about one case of 50.
 _RAISED = 1.7
-# The search has already taken the tallest of the surroundings away, which lowers the median of the rest.
-_DEPLETION = 1.5
-_OUT_OF_PHASE = radians(40)
-# A component so many times as broad as the strong line makes no peak on it if it is this low against its wing.
+# Components under so many times the threshold may all be misfit, so they count among the surroundings.
+_DOUBTFUL = 15.0
+# The median of the surroundings is uncertain by about this factor.
+_SAFETY = 1.4
+# A line has the phase of its neighbours to within this, and to within what a delay of so many points adds.
+_OUT_OF_PHASE, _DELAY_POINTS = radians(40), 1.0
+# The surroundings of a strong line reach at least so many of its half widths.
+_NEAR = 40.0
+# A component so many times as broad as the strong line makes no peak if it is this low against the wing.
 _BROAD, _LOW = 5.0, 0.1
+# The nearest so many components of random phase show how strong misfit is in a place. A line must be so many
+# times as strong as their median.
+_WITNESSES, _OVER_THE_MISFIT = 5, 4.0
 
 
 def find_misfit(groups: Sequence[Group], model: ComponentModel, noise: Noise, search: Search) -> Mask:
     """For each group, whether it is misfit of a stronger one."""
-    points, is_misfit = model.points, np.zeros(len(groups), bool)
-    exponents = np.array([group.exponent for group in groups], complex)
-    amplitudes = np.array([group.amplitude for group in groups], complex)
-    strengths, rates = (
+    lines = Components(
+        np.array([group.exponent for group in groups], complex),
+        np.array([group.amplitude for group in groups], complex),
         np.array([group.strength for group in groups]),
-        lorentzians.seen_rates(exponents, points),
     )
-    heights = np.abs(amplitudes) / rates
-    # wings[i, j] is the magnitude of the strong line j at the place of i.
-    apart = lorentzians.wrap(exponents.imag[:, None] - exponents.imag)
-    wings = (
-        np.abs(amplitudes) / np.hypot(rates + rates[:, None], apart) * (heights > _STRONG * heights[:, None])
-    )
-    if not len(weak := np.flatnonzero(wings.sum(axis=1) > heights)):
+    is_misfit = np.zeros(len(groups), bool)
+    if len(groups) < 2:
         return is_misfit
-    strong = wings[weak].argmax(axis=1)
-    raised = np.array([_surroundings(exponents[place], noise, search) for place in weak])
-    is_lost = (raised > _RAISED) & (strengths[weak] < _DEPLETION * raised * search.ratio)
-    turns = np.abs(np.angle(amplitudes[weak] * amplitudes[strong].conj()))
-    is_odd = turns > _OUT_OF_PHASE + 2 / np.sqrt(strengths[weak])
-    is_odd |= (rates[weak] > _BROAD * rates[strong]) & (heights[weak] < _LOW * wings[weak].sum(axis=1))
-    # One odd component beside a clean Lorentzian is more likely a line from another source than misfit.
-    signs = np.bincount(strong[is_odd | is_lost], minlength=len(groups))
-    signs += np.array([len(group.members) > 1 for group in groups])
-    is_misfit[weak] = is_lost | (is_odd & (signs[strong] > 1))
+    wing_of, is_odd = _in_the_wings(lines, lines, model.points)
+    if (wing_of < 0).all():
+        return is_misfit
+    weak = model.part(np.flatnonzero(model.strengths < _DOUBTFUL * search.ratio))
+    left = model.residual + lorentzians.spectrum(weak.exponents, weak.amplitudes, model.points)
+    ratios = np.abs(search.bank.respond(fft.ifft(left))) ** 2 / noise.cells
+    parts = model.part(np.concatenate([group.members for group in groups]))
+    _, is_witness = _in_the_wings(parts, lines, model.points)
+    for place in np.flatnonzero(wing_of >= 0):
+        exponent, strong = lines.exponents[place], wing_of[place]
+        apart = np.abs(lorentzians.wrap(parts.exponents.imag - exponent.imag))
+        distance = abs(lorentzians.wrap(lines.exponents.imag[strong] - exponent.imag))
+        reach = distance / 2 + _NEAR * lorentzians.seen_rates(lines.exponents[strong], model.points)
+        near = np.flatnonzero(is_witness & (apart < reach) & (parts.exponents != exponent))
+        witnesses = parts.strengths[near[np.argsort(apart[near])[:_WITNESSES]]]
+        raised = _surroundings(exponent, ratios, search.bank)
+        level = _SAFETY * raised * search.ratio * (raised > _RAISED)
+        if len(witnesses) > 1:
+            level = max(level, _OVER_THE_MISFIT * float(np.median(witnesses)))
+        # One odd component beside a clean Lorentzian is more likely a line from another source than misfit.
+        is_unclean = len(witnesses) > 0 or (len(groups[strong].members) > 1 and distance < reach)
+        is_misfit[place] = lines.strengths[place] < level or (is_odd[place] and is_unclean)
     return is_misfit
 
 
-def _surroundings(exponent: complex, noise: Noise, search: Search) -> float:
-    """The power that the model leaves around a component, over that of the noise.
+def _in_the_wings(found: Components, lines: Components, points: int) -> tuple[Indices, Mask]:
+    """For each of `found`: the strong line whose wing covers it, or −1; and whether it is no peak on that."""
+    rates, line_rates = (lorentzians.seen_rates(each.exponents, points) for each in (found, lines))
+    heights, line_heights = np.abs(found.amplitudes) / rates, np.abs(lines.amplitudes) / line_rates
+    apart = lorentzians.wrap(found.exponents.imag[:, None] - lines.exponents.imag)
+    wings = np.abs(lines.amplitudes) / np.hypot(line_rates + rates[:, None], apart)
+    wings *= line_heights > _STRONG * heights[:, None]
+    strong, is_covered = wings.argmax(axis=1), wings.sum(axis=1) > heights
+    distances = np.abs(apart[np.arange(len(strong)), strong])
+    turns = np.abs(np.angle(found.amplitudes * lines.amplitudes[strong].conj()))
+    is_odd = turns > _OUT_OF_PHASE + 2 / np.sqrt(found.strengths + 1e-9) + _DELAY_POINTS * distances
+    is_odd |= (rates > _BROAD * line_rates[strong]) & (heights < _LOW * wings.sum(axis=1))
+    return np.where(is_covered, strong, -1), is_odd & is_covered
+
+
+def _surroundings(exponent: complex, ratios: RealArray, bank: FilterBank) -> float:
+    """The usual power around a component over that of the noise, from the `ratios` of all cells.
 
     Misfit is strongest at the start of the FID, as the line is, so the broader filters see at least as much
     of it as the narrower ones. The largest value in the rows up to the component's own is taken.
     """
-    ratios = []
-    for row in search.bank.rows:
+    medians = []
+    for row in bank.rows:
         reach = min(_SURROUNDINGS, row.size // 2)
         nearby = round(exponent.imag * row.size / (2 * pi)) + np.arange(-reach, reach)
         cells = row.cells.start + nearby % row.size
-        ratios.append(float(np.median(search.power[cells] / noise.cells[cells])) / log(2))
+        medians.append(float(np.partition(ratios[cells], reach)[reach]) / log(2))
         if row.rate > -exponent.real:
             break
-    return max(ratios)
+    return max(medians)

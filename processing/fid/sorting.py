@@ -17,7 +17,9 @@ _EARLY_RATE, _BROADER = 1 / 32, 30.0
 # A component that overlaps a stronger one by this much is part of that line's shape, whatever its decay.
 _PART_OF_A_LINE = 0.45
 # So is an undamped one that is close to a line which itself hardly decays within the record.
-_BESIDE_A_LINE, _NEARLY_AS_NARROW = 0.1, 4.0
+_BESIDE_A_LINE, _NEARLY_AS_NARROW = 0.03, 4.0
+# No line is a twelfth of the spectrum wide.
+_BROADEST_HUMP = pi / 12
 
 
 class SortedComponents:
@@ -34,7 +36,7 @@ class SortedComponents:
         self._model, points, variance = model, model.points, noise.weighting
         everything = np.arange(len(model.exponents))
         self.offsets: Indices = np.array(
-            [i for i in everything if artefacts.is_offset(model, i, variance)], int
+            [i for i in range(len(everything)) if artefacts.is_offset(model, i, variance)], int
         )
         """The receiver's offset, if it has one."""
         left = np.setdiff1d(everything, self.offsets)
@@ -46,7 +48,7 @@ class SortedComponents:
         # A user who expects a line that hardly decays is given one.
         is_expected = 0 < expected_rate * points < 2
         undamped = np.array(
-            [i for i in left if not is_expected and artefacts.is_undamped(model, i, variance)], int
+            [i for i in left.tolist() if not is_expected and artefacts.is_undamped(model, i, variance)], int
         )
         undamped = self._apart(undamped, left, _BESIDE_A_LINE, _NEARLY_AS_NARROW)
         spurs = [
@@ -65,8 +67,7 @@ class SortedComponents:
         """The ringing that could be a very broad line, strongest first. The filter's edge rings too."""
         order = self.ringing[np.argsort(-self._model.strengths[self.ringing])]
         exponents = self._model.exponents[order]
-        slowest = artefacts.ringing_rate(self._model.points, 0.0)
-        return order[(-exponents.real < slowest) & (np.abs(exponents.imag) < 0.9 * pi)]
+        return order[(-exponents.real < _BROADEST_HUMP) & (np.abs(exponents.imag) < 0.9 * pi)]
 
     def _are_fast(self, chosen: Indices, expected_rate: float) -> np.ndarray:
         model, part = self._model, self._model.part(chosen)
@@ -78,7 +79,7 @@ class SortedComponents:
         return rates > limit
 
     def _apart(self, chosen: Indices, everything: Indices, overlap: float, broader: float) -> Indices:
-        """The chosen components that `overlap` no line of about their height and under `broader` times their width."""
+        """The chosen components that `overlap` no line as tall, and under `broader` times as wide."""
         model, others = self._model, np.setdiff1d(everything, chosen)
         heights = lorentzians.heights(model.exponents, model.amplitudes, model.points)
         shared = lorentzians.overlap(model.exponents[chosen], model.exponents[others], model.points)

@@ -37,8 +37,9 @@ _FIRST_TERMS, _MOST_TERMS = 6, 30
 # fit sensible where the data say little.
 _PRIOR_TERM, _PRIOR_SUM = 0.8, 0.45
 _STEPS = 20
+# The Lorentzian closest to a Gaussian has this share of its width.
 _NARROWER = 0.8
-# A top is off the middle beyond doubt if the square of that share of the half width, times the strength, is this.
+# A line is plainly lopsided from this value of strength · (distance from middle to top / half width)² on.
 _LOPSIDED = 500.0
 
 
@@ -96,7 +97,6 @@ class SharedShape:
         rates = lorentzians.seen_rates(exponents, self._points)
         self._rate = float(rates[(np.abs(amplitudes) ** 2 / rates).argmax()])
         if self._is_crowded and sum(len(group.members) for group in groups) > len(groups):
-            # The Lorentzian closest to a line of another shape is narrower than its top suggests.
             self._rate *= _NARROWER
             self._values = [
                 np.append(a, s - (1 - _NARROWER) * s.real)
@@ -208,7 +208,7 @@ class SharedShape:
         """Chooses the number of terms, and gives their coefficients."""
         count, self.misfit = (
             len(self.h),
-            sum(np.vdot(each.residual, each.residual).real for each in self._linear),
+            sum(float(np.vdot(each.residual, each.residual).real) for each in self._linear),
         )
         if not count:
             return self.h

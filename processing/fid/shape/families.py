@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from math import inf
+from math import inf, sqrt
 
 import numpy as np
 
@@ -25,6 +25,9 @@ _REFUSAL_CHANCE = 0.01
 _MOST_IN_ONE_BAND = 12
 # A line that the fit cannot fix keeps the values of the search, with errors of this share of its size.
 _WIDEST_ERROR = 0.5
+# The shape of a line that the search took for one Lorentzian changes its amplitude by under this share, or
+# by under this number over the square root of its strength.
+_LEAST_SEEN, _UNSEEN = 0.04, 14.0
 
 
 @dataclass(frozen=True)
@@ -156,6 +159,18 @@ class Families:
         ):
             exponent = group.exponent
             return FittedLine(group.amplitude, exponent.imag, -exponent.real, widest, fit.strength, inf)
+        # The search would have taken a second component for a shape that changes the amplitude by much.
+        change = abs(fit.amplitude / group.amplitude - 1)
+        if len(group.members) == 1 and change > max(_LEAST_SEEN, _UNSEEN / sqrt(group.strength + 1)):
+            exponent, least = group.exponent, widest * min(change / 2 / _WIDEST_ERROR, 1) ** 2
+            variances = np.maximum(np.minimum(fit.variances, widest), least)
+            return replace(
+                fit,
+                amplitude=group.amplitude,
+                omega=exponent.imag,
+                half_width=-exponent.real,
+                variances=variances,
+            )
         if fit.chance_of_misfit < _REFUSAL_CHANCE / 10:
             inflated = np.minimum(fit.variances * fit.own_misfit / 2, widest)
             return replace(fit, variances=np.maximum(inflated, fit.variances))

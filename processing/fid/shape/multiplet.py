@@ -74,7 +74,7 @@ def fit_multiplet(
         residual = band.target - sizes @ rows[:count]
         misfit = float(np.vdot(residual, residual).real)
         if misfit < best.misfit and sizes.min() > _LEAST_SHARE * sizes.max():
-            # This is the Voigt width of Olivero and Longbothum, J. Quant. Spectrosc. Radiat. Transfer 17, 233.
+            # The Voigt width of Olivero and Longbothum, J. Quant. Spectrosc. Radiat. Transf. 17, 233.
             width = 0.5346 * decay[0] + sqrt(0.2166 * decay[0] ** 2 + 4 * log(2) * decay[1])
             best = Multiplet(misfit, sizes * np.exp(1j * phase), omega, width * line.half_width)
         normal, gradient = (rows.conj() @ rows.T).real, (rows.conj() @ residual).real

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from math import inf, radians
+from math import radians
 
 import numpy as np
 
@@ -13,12 +13,15 @@ from spinstop.processing.fid.shape.families import Families, ShapedLine
 from spinstop.processing.fid.shape.multiplet import as_pair
 from spinstop.processing.types import RealArray
 
-# A line is parted if its free shape takes so many terms, and two lines this share of a width apart do as well.
+# A line is parted if its free shape takes so many terms, and two lines this many widths apart do as well.
 # The lopsided and flat-topped shapes that pass for two lines are weaker, and take fewer terms.
 _ELABORATE, _APART = 6, 0.8
 # Overlapping resonances have the same or the opposite phase, to within this.
 _OUT_OF_PHASE = radians(35)
-_MINOR = 0.25
+# A peak under this share of the tallest is no line of its own if its amplitude has this relative error.
+_MINOR, _UNMEASURED = 0.25, 0.49
+# Lines of one width overlap by this much when they are two widths apart.
+_CLOSE = 0.2
 
 
 def regrouped(
@@ -33,17 +36,22 @@ def regrouped(
 
 
 def _joined(pairs: list[tuple[Group, ShapedLine]], model: ComponentModel, variance: RealArray) -> list[Group]:
-    """A peak whose fit has another phase than the tallest, or a minor one that has no fit, is joined to its nearest neighbour."""
+    """A peak with another phase than the tallest, or a minor one with no fit, joins a close neighbour."""
     tallest = max(pairs, key=lambda pair: pair[0].strength)[1].fit.amplitude
     is_line = [
         abs(np.angle((line.fit.amplitude / tallest) ** 2)) < 2 * _OUT_OF_PHASE
-        and (line.fit.own_misfit < inf or abs(line.fit.amplitude / tallest) > _MINOR)
+        and (line.fit.variances[0] < _UNMEASURED**2 or abs(line.fit.amplitude / tallest) > _MINOR)
         for _, line in pairs
     ]
     sets = [[group] for (group, _), is_so in zip(pairs, is_line, strict=True) if is_so]
     for (group, _), is_so in zip(pairs, is_line, strict=True):
         if not is_so:
-            min(sets, key=lambda each: abs(each[0].exponent.imag - group.exponent.imag)).append(group)
+            nearest = min(sets, key=lambda each: abs(each[0].exponent.imag - group.exponent.imag))
+            both = np.array([nearest[0].exponent, group.exponent])
+            if lorentzians.overlap(both[:1], both[1:], model.points).item() > _CLOSE:
+                nearest.append(group)
+            else:
+                sets.append([group])
     return [replace(merged(model, each, variance), is_blend=True) if each[1:] else each[0] for each in sets]
 
 

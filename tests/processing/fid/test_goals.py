@@ -60,7 +60,7 @@ def test_a_broad_line_in_a_long_record_opens_its_gap_as_soon_as_it_is_found():
 def test_precision_stops_where_the_cramer_rao_bound_says_and_forecasts_it():
     # For a line that decays within the record, var(amplitude) = 2·rate·σ² / transients.
     expected = 2 * np.pi * 10e-3 / 0.015**2
-    found = verdicts(scans([(100, 10, 1)], 0, 600), precision=0.015)
+    found = verdicts(scans([(100, 10, 1)], 0, 600), precision=0.015, line_shape="lorentzian")
     assert found[-1].transients == pytest.approx(expected, rel=0.15)
     assert found[-1].lines[0].amplitude_se <= 0.015 * found[-1].lines[0].amplitude
     assert found[7].transients + found[7].forecast.transients == pytest.approx(expected, rel=0.25)

@@ -20,7 +20,7 @@ def test_lines_and_error_bars_agree_with_scipys_least_squares(estimator):
     sigma = np.full(512, (2 * 400) ** -0.5)
     best, covariance = curve_fit(model, None, np.append(mean.real, mean.imag), np.ravel(true), sigma, True)
     errors = np.sqrt(np.diag(covariance))
-    lines = analyse(transients, estimator=estimator).lines
+    lines = analyse(transients, estimator=estimator, line_shape="lorentzian").lines
     values, ses = ([getattr(line, name + end) for line in lines for name in FIELDS] for end in ("", "_se"))
     assert np.all(np.abs(values - best) < 0.5 * errors)
     assert ses == pytest.approx(errors, rel=0.1)
@@ -64,7 +64,9 @@ def test_a_close_pair_is_unresolved_until_the_noise_allows():
 def test_error_bars_grow_where_the_noise_is_stronger():
     loud = np.where(np.fft.fftfreq(512) > 0, 5, 1)
     coloured = np.fft.ifft(np.fft.fft(noise(0, 64, 512)) * loud)
-    quiet_side, loud_side = analyse(signal([(-250, 8, 3), (250, 8, 3)], 512) + coloured).lines
+    quiet_side, loud_side = analyse(
+        signal([(-250, 8, 3), (250, 8, 3)], 512) + coloured, line_shape="lorentzian"
+    ).lines
     assert loud_side.amplitude_se / quiet_side.amplitude_se == pytest.approx(5, rel=0.2)
 
 

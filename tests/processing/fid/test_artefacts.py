@@ -1,0 +1,71 @@
+"""What every scan holds although it is no line: ringing, offset, spurs, and the misfit of strong lines."""
+
+import numpy as np
+import pytest
+
+from support.runs import analyse, frequencies, noise, replay, scans, signal
+
+POINTS = np.arange(256)
+
+
+def ringing(size, decay_points, turns=0.1):
+    return size * np.exp((2j * np.pi * turns - 1 / decay_points) * POINTS)
+
+
+@pytest.mark.parametrize("size", [0.7, 5, 500])
+@pytest.mark.parametrize("decay_points", [0.3, 1.5, 4])
+def test_ringing_never_stops_a_run(size, decay_points):
+    verdict = replay(ringing(size, decay_points) + noise(0, 96), align=False)
+    assert (verdict.stop, verdict.lines) == (False, ())
+    assert "ringing" in verdict.failed_checks
+
+
+@pytest.mark.parametrize("size", [0.05, 1j, -300])
+def test_an_offset_never_stops_a_run(size):
+    verdict = replay(size + noise(0, 96), align=False)
+    assert (verdict.stop, verdict.lines, verdict.failed_checks) == (False, (), ("receiver_offset",))
+
+
+@pytest.mark.parametrize("frequency_hz", [0, 100])
+def test_a_line_keeps_its_amplitude_under_ringing_and_an_offset_and_needs_no_warning(frequency_hz):
+    verdict = analyse(scans([(frequency_hz, 10, 2)], 0, 64) + ringing(30, 1.5) + 0.8j)
+    (line,) = verdict.lines
+    assert line.amplitude == pytest.approx(2, abs=3 * line.amplitude_se)
+    assert line.amplitude_se < 0.1 * line.amplitude
+    assert verdict.warnings == ()
+
+
+def test_a_spur_is_marked_and_meets_no_goal_unless_such_a_line_is_expected():
+    transients = scans([(137, 0, 0.3)], 0, 64)
+    verdict = replay(transients)
+    assert (verdict.stop, verdict.failed_checks) == (False, ("undamped_signal",))
+    assert [(round(line.frequency_hz), line.undamped) for line in verdict.lines] == [(137, True)]
+    assert replay(transients, line_width_hz=0.1).stop
+
+
+def test_a_spur_on_a_line_is_not_added_to_it():
+    verdict = analyse(scans([(100, 20, 3), (104, 0, 0.5)], 0, 64))
+    (line,) = [each for each in verdict.lines if not each.undamped]
+    assert len(verdict.lines) == 2
+    assert line.amplitude == pytest.approx(3, abs=3 * line.amplitude_se)
+
+
+def test_absence_is_not_declared_while_the_line_could_be_what_was_taken_for_the_offset():
+    verdict = replay(scans([(0, 0.05, 0.5)], 0, 32), absent_amplitude=0.4, line_width_hz=0.05)
+    assert verdict.finding != "absent"
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("smoothing", [1, 8, 40])
+def test_phase_noise_on_strong_lines_is_not_listed_and_a_satellite_is(seed, smoothing):
+    true = [(-200, 0.6, 400), (-196, 0.6, 400), (-140, 0.6, 2), (100, 0.9, 160)]
+    white = np.random.default_rng(seed).normal(size=4096 + smoothing - 1)
+    phase = 2e-3 * np.convolve(white, np.ones(smoothing), "valid") / smoothing**0.5
+    fid = signal(true, 4096) * np.exp(1j * phase) + 0.15 * noise(seed, 1, 4096)
+    assert frequencies(analyse(fid)) == pytest.approx([hz for hz, _, _ in true], abs=0.1)
+
+
+def test_one_weak_line_of_another_phase_beside_a_clean_one_is_listed():
+    assert frequencies(analyse(scans([(0, 2, 100), (40, 2, -0.1j)], 0, 64, 2048))) == pytest.approx(
+        [0, 40], abs=0.5
+    )
