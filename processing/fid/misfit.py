@@ -19,14 +19,14 @@ from spinstop.processing.fid.lorentzians import Components, Indices
 from spinstop.processing.fid.noise import Noise
 from spinstop.processing.fid.search import Search
 from spinstop.processing.rule.bands import Mask
-from spinstop.processing.types import RealArray
+from spinstop.processing.types import ComplexArray
 
 # A line is strong beside another if it is so many times as tall.
 _STRONG = 20.0
 # The surroundings are judged from so many filters to either side, of which about every third is independent.
 _SURROUNDINGS = 36
-# Noise alone puts their median at this many times its expected value in about one case of 50.
-_RAISED = 1.7
+# Noise alone puts their median at this many times its expected value in about one case of 200.
+_RAISED = 1.9
 # Components under so many times the threshold may all be misfit, so they count among the surroundings.
 _DOUBTFUL = 15.0
 # The median of the surroundings is uncertain by about this factor.
@@ -55,11 +55,12 @@ def find_misfit(groups: Sequence[Group], model: ComponentModel, noise: Noise, se
     wing_of, is_odd = _in_the_wings(lines, lines, model.points)
     if (wing_of < 0).all():
         return is_misfit
-    weak = model.part(np.flatnonzero(model.strengths < _DOUBTFUL * search.ratio))
+    doubtful = np.flatnonzero(model.strengths < _DOUBTFUL * search.ratio)
+    weak = model.part(doubtful)
     left = model.residual + lorentzians.spectrum(weak.exponents, weak.amplitudes, model.points)
-    ratios = np.abs(search.bank.respond(fft.ifft(left))) ** 2 / noise.cells
+    response = search.bank.respond(fft.ifft(left))
     parts = model.part(np.concatenate([group.members for group in groups]))
-    _, is_witness = _in_the_wings(parts, lines, model.points)
+    part_of, is_witness = _in_the_wings(parts, lines, model.points)
     for place in np.flatnonzero(wing_of >= 0):
         exponent, strong = lines.exponents[place], wing_of[place]
         apart = np.abs(lorentzians.wrap(parts.exponents.imag - exponent.imag))
@@ -67,12 +68,15 @@ def find_misfit(groups: Sequence[Group], model: ComponentModel, noise: Noise, se
         reach = distance / 2 + _NEAR * lorentzians.seen_rates(lines.exponents[strong], model.points)
         near = np.flatnonzero(is_witness & (apart < reach) & (parts.exponents != exponent))
         witnesses = parts.strengths[near[np.argsort(apart[near])[:_WITNESSES]]]
-        raised = _surroundings(exponent, ratios, search.bank)
+        own = model.part(np.intersect1d(groups[place].members, doubtful))
+        raised = _surroundings(exponent, own, response, noise, search.bank)
         level = _SAFETY * raised * search.ratio * (raised > _RAISED)
         if len(witnesses) > 1:
             level = max(level, _OVER_THE_MISFIT * float(np.median(witnesses)))
         # One odd component beside a clean Lorentzian is more likely a line from another source than misfit.
         is_unclean = len(witnesses) > 0 or (len(groups[strong].members) > 1 and distance < reach)
+        is_marginal = lines.strengths[place] < _OVER_THE_MISFIT * search.ratio
+        is_unclean |= is_marginal and np.count_nonzero(is_witness & (part_of == strong)) > _WITNESSES // 2
         is_misfit[place] = lines.strengths[place] < level or (is_odd[place] and is_unclean)
     return is_misfit
 
@@ -92,8 +96,10 @@ def _in_the_wings(found: Components, lines: Components, points: int) -> tuple[In
     return np.where(is_covered, strong, -1), is_odd & is_covered
 
 
-def _surroundings(exponent: complex, ratios: RealArray, bank: FilterBank) -> float:
-    """The usual power around a component over that of the noise, from the `ratios` of all cells.
+def _surroundings(
+    exponent: complex, own: Components, response: ComplexArray, noise: Noise, bank: FilterBank
+) -> float:
+    """The usual power around a component over that of the noise, from the bank's `response` less `own`.
 
     Misfit is strongest at the start of the FID, as the line is, so the broader filters see at least as much
     of it as the narrower ones. The largest value in the rows up to the component's own is taken.
@@ -103,7 +109,9 @@ def _surroundings(exponent: complex, ratios: RealArray, bank: FilterBank) -> flo
         reach = min(_SURROUNDINGS, row.size // 2)
         nearby = round(exponent.imag * row.size / (2 * pi)) + np.arange(-reach, reach)
         cells = row.cells.start + nearby % row.size
-        medians.append(float(np.partition(ratios[cells], reach)[reach]) / log(2))
+        left = response[cells] - own.amplitudes @ bank.gain(own.exponents[:, None], cells)
+        ratios = np.abs(left) ** 2 / noise.cells[cells]
+        medians.append(float(np.partition(ratios, reach)[reach]) / log(2))
         if row.rate > -exponent.real:
             break
     return max(medians)

@@ -16,6 +16,8 @@ from spinstop.processing.types import RealArray
 # A line is parted if its free shape takes so many terms, and two lines this many widths apart do as well.
 # The lopsided and flat-topped shapes that pass for two lines are weaker, and take fewer terms.
 _ELABORATE, _APART = 6, 0.8
+# A shoulder must be some ten times as strong as a line that stands alone, to be measured at all.
+_LEAST_STRENGTH = 200.0
 # Overlapping resonances have the same or the opposite phase, to within this.
 _OUT_OF_PHASE = radians(35)
 # A peak under this share of the tallest is no line of its own if its amplitude has this relative error.
@@ -62,6 +64,8 @@ def _parted(group: Group, line: ShapedLine, model: ComponentModel) -> list[Group
         return [group]
     offsets = lorentzians.wrap(model.exponents[group.members].imag - line.fit.omega)
     parts, powers = np.array_split(group.members[np.argsort(offsets)], 2), np.abs(pair.amplitudes) ** 2
+    if group.strength * powers.min() / powers.sum() < _LEAST_STRENGTH:
+        return [group]
     return [
         Group(
             part,
