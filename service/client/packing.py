@@ -38,4 +38,9 @@ def as_one_file(path: Path, limit_bytes: int | None) -> Iterator[tuple[str, IO[b
                 for file in files:
                     archive.write(file, file.relative_to(folder))
             opened.seek(0)
-        yield (path.name if folder is None else f"{folder.name}.zip"), opened
+        yield (path.name if folder is None else f"{_telling_name(folder)}.zip"), opened
+
+
+def _telling_name(folder: Path) -> str:
+    """Consoles number their experiments, and the folder above says what the sample was."""
+    return f"{folder.parent.name} {folder.name}".strip() if folder.name.isdigit() else folder.name

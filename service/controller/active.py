@@ -48,7 +48,7 @@ class ActiveRun:
         self.record = record
         self._driver = driver
         self._services = services
-        self._rejoins = rejoins
+        self.rejoins = rejoins
         self._ended_in_crash = False
         self._is_starting = True
         self._order = order_for(record.run, record.carrier_offset_hz)
@@ -57,6 +57,11 @@ class ActiveRun:
         self._deadline = StopDeadline()
         self._intake: Intake | None = None
         self._analysis: tuple[Analysis, asyncio.Task[None]] | None = None
+
+    @property
+    def is_going_on(self) -> bool:
+        """Whether the instrument is acquiring for this run, and is not just giving up what it held."""
+        return self.record.run.state == "running" and not self._ended_in_crash
 
     def end(self, reason: Reason) -> None:
         """Begins to end the run. The first reason stands: a later stop only shortens the waits."""
@@ -121,7 +126,7 @@ class ActiveRun:
 
     async def _acquire(self, driver: Driver) -> None:
         record = self.record
-        if self._rejoins:
+        if self.rejoins:
             acquisition = await self._rejoin(driver)
         else:
             acquisition = None if _already_over(record.run) else await self._start(driver)

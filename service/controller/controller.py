@@ -8,6 +8,7 @@ from contextlib import AbstractAsyncContextManager, nullcontext, suppress
 from datetime import UTC, datetime
 from typing import Any
 
+from spinstop.drivers.clock import awake_s
 from spinstop.drivers.driver import Driver
 from spinstop.processing.types import SettingError
 from spinstop.service.controller import stored
@@ -23,6 +24,7 @@ from spinstop.service.store.database import StoreError
 log = logging.getLogger(__name__)
 
 _STOP_ANSWER_S = 3.0
+_REJOIN_ANSWER_S = 20.0
 
 
 class Controller(History):
@@ -104,6 +106,12 @@ class Controller(History):
 
     async def resume(self, run_id: str, given: Mapping[str, Any]) -> Run:
         """Goes on with an ended run, under its settings and those `given`."""
+        # Whoever resumes a run just after a crash cannot know that the daemon is already seeing to it.
+        give_up_at = awake_s() + _REJOIN_ANSWER_S
+        while (entry := self.active.get(run_id)) and entry[0].rejoins and awake_s() < give_up_at:
+            if entry[0].is_going_on:
+                return await self.edit(run_id, given)
+            await asyncio.wait([entry[1]], timeout=0.05)
         async with self.editing:
             run = await self.fetch(run_id)
             was_cut_short = run.reason in RESUMABLE and run.analysed < run.transients and not run.stop

@@ -219,8 +219,7 @@ def test_the_console_stops_when_the_daemon_is_killed_or_shut_down(tmp_path):
         daemon.kill()
         before = standin.scans()
         daemon.start()
-        assert daemon.run(run_id)["transients"] < before
-        assert daemon.http.post(f"/runs/{run_id}/resume").is_success
+        assert daemon.http.post(f"/runs/{run_id}/resume").json()["transients"] == before
         daemon.wait(run_id, lambda run: run["transients"] > before)
         assert np.array_equal(stored(daemon, run_id)[: before + 1], [*played(before), *played(1)])
         daemon.stop()

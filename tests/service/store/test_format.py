@@ -1,4 +1,4 @@
-"""A store of format version 1, as it was released, must keep working."""
+"""A store of each format version, as it was released, must keep working."""
 
 import json
 import shutil
@@ -9,28 +9,31 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from spinstop.service.store.schema import FORMAT_VERSION
 from support.rigged import Rig
 
 pytestmark = pytest.mark.process
 
-FIXTURE = Path(__file__).parents[2] / "fixtures" / "store-v1.sqlite"
+FIXTURES = Path(__file__).parents[2] / "fixtures"
 
 
-def rows(query, *values):
-    with closing(sqlite3.connect(f"{FIXTURE.as_uri()}?immutable=1", uri=True)) as store:
+def rows(daemon, query, *values):
+    with closing(sqlite3.connect(f"{daemon.fixture.as_uri()}?immutable=1", uri=True)) as store:
         return store.execute(query, values).fetchall()
 
 
-def saved(label):
+def saved(daemon, label):
     (record,) = (
-        run for (text,) in rows("SELECT record FROM runs") if (run := json.loads(text))["label"] == label
+        run
+        for (text,) in rows(daemon, "SELECT record FROM runs")
+        if (run := json.loads(text))["label"] == label
     )
     return record
 
 
-def saved_transients(run_id):
+def saved_transients(daemon, run_id):
     query = "SELECT data, dtype FROM transients WHERE run = ? ORDER BY number"
-    return np.array([np.frombuffer(*row) for row in rows(query, run_id)])
+    return np.array([np.frombuffer(*row) for row in rows(daemon, query, run_id)])
 
 
 def within(new, old):
@@ -42,32 +45,35 @@ def within(new, old):
     return new
 
 
-@pytest.fixture(scope="module")
-def daemon(tmp_path_factory):
-    rigged = Rig(tmp_path_factory.mktemp("version-1"))
+@pytest.fixture(scope="module", params=range(1, FORMAT_VERSION + 1))
+def daemon(request, tmp_path_factory):
+    rigged = Rig(tmp_path_factory.mktemp("released"))
+    rigged.fixture = FIXTURES / f"store-v{request.param}.sqlite"
     rigged.data.mkdir()
-    shutil.copyfile(FIXTURE, rigged.data / "spinstop.sqlite")
+    shutil.copyfile(rigged.fixture, rigged.data / "spinstop.sqlite")
     with rigged:
         yield rigged
 
 
 @pytest.mark.parametrize(("label", "reason"), [("goal", "goal_met"), ("failure", "failed")])
 def test_ended_runs_read_as_they_were_saved(daemon, label, reason):
-    record = saved(label)
+    record = saved(daemon, label)
     run_id = record["id"]
-    verdicts = [json.loads(text) for (text,) in rows("SELECT verdict FROM verdicts WHERE run = ?", run_id)]
+    verdicts = [
+        json.loads(text) for (text,) in rows(daemon, "SELECT verdict FROM verdicts WHERE run = ?", run_id)
+    ]
     assert record["reason"] == reason and verdicts
     assert within(daemon.run(run_id), record) == record
     assert within(daemon.verdicts(run_id), verdicts) == verdicts
-    assert np.array_equal(daemon.stored(run_id), saved_transients(run_id))
+    assert np.array_equal(daemon.stored(run_id), saved_transients(daemon, run_id))
     for format in ("spectrum", "html"):  # These read the stored view.
         assert daemon.http.get(f"/runs/{run_id}/export", params={"format": format}).status_code == 200
 
 
 def test_an_unfinished_run_can_be_resumed(daemon):
-    run_id = saved("killed")["id"]
+    run_id = saved(daemon, "killed")["id"]
     run = daemon.run(run_id)
     assert (run["reason"], run["transients"], run["block"]) == ("interrupted", 10, 1)
     daemon.post(run_id, "resume")
     assert daemon.wait(run_id)["analysed"] == 24
-    assert np.array_equal(daemon.stored(run_id)[:10], saved_transients(run_id))
+    assert np.array_equal(daemon.stored(run_id)[:10], saved_transients(daemon, run_id))
