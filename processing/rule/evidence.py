@@ -16,10 +16,11 @@ Approximations via the Poisson Clumping Heuristic), with Siegmund's correction f
 from collections.abc import Callable
 from dataclasses import dataclass
 from math import erf, exp, expm1, log, log1p, pi, sqrt
+from typing import Protocol
 
 import numpy as np
 
-from spinstop.processing.types import RealArray
+from spinstop.processing.types import ComplexArray, RealArray
 
 # The share of the stated rate that is spent. The rest covers the clumping approximation, and noise
 # that is not Gaussian.
@@ -66,6 +67,19 @@ def threshold(
     return level
 
 
+class Background(Protocol):
+    """The significant part of a blank run."""
+
+    values: ComplexArray
+    """What is subtracted from each scan."""
+
+    def follow(self, drift_hz: float) -> None:
+        """Takes the frequency correction of the latest scan."""
+
+    def share_at(self, frequency_hz: float) -> float:
+        """The share of the blank's noise that was subtracted at this frequency, from 0 to 1."""
+
+
 @dataclass(frozen=True)
 class ErrorBudget:
     """The part of the run's false-stop rate that one analysis may spend."""
@@ -79,6 +93,8 @@ class ErrorBudget:
     noise_factor: float = 1.0
     """The variance of the average over what the scans' scatter shows. The noise of a subtracted blank run is
     the same in every scan, so it raises this above 1."""
+    background: Background | None = None
+    """What was subtracted, for a kind that picks it out of the blank. `noise_factor` holds only there."""
 
     def threshold(self, tests: Callable[[float], float], samples: int | None = None) -> float:
         """The evidence that a detection needs. The arguments are those of the function `threshold`."""

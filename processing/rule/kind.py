@@ -3,16 +3,19 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from importlib import import_module
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 from spinstop.processing.rule.acquisition import MIN_POINTS, BaseAcquisition
 from spinstop.processing.rule.bands import Bands, FrequencyAxis, direct_axis
-from spinstop.processing.rule.evidence import ErrorBudget
+from spinstop.processing.rule.evidence import Background, ErrorBudget
 from spinstop.processing.rule.findings import Findings
 from spinstop.processing.rule.options import BaseOptions
 from spinstop.processing.rule.presentation import Presentation
 from spinstop.processing.rule.verdict import Results
 from spinstop.processing.types import ComplexArray, View
+
+if TYPE_CHECKING:  # It needs scipy, which commands that only read the records do without.
+    from spinstop.processing.rule.subaverages import SubAverages
 
 
 class Estimator(Protocol):
@@ -70,6 +73,9 @@ class Kind:
     """Says why a scan is unusable, beyond what screening sees in every kind."""
     frequency_axis: Callable[[Any], FrequencyAxis] = direct_axis
     """Gives, for an acquisition, the axis along which windows and excluded bands lie."""
+    background: str | None = None
+    """A `Background` as "module:class", if the estimator honours one. It is built from the acquisition, a
+    blank run's mean, and its `SubAverages.deviations`."""
 
     def accepts(self, option: str) -> bool:
         """Whether this option, or this target of a goal, has an effect on the kind."""
@@ -77,6 +83,16 @@ class Kind:
         return known and option not in self.refused
 
     def make_estimator(self, acquisition: BaseAcquisition) -> Estimator:
-        module, name = self.estimator.split(":")
-        estimator: Estimator = getattr(import_module(module), name)(acquisition)
+        estimator: Estimator = _imported(self.estimator)(acquisition)
         return estimator
+
+    def make_background(self, acquisition: BaseAcquisition, blank: "SubAverages") -> Background | None:
+        if self.background is None:
+            return None
+        background: Background = _imported(self.background)(acquisition, blank.mean(), blank.deviations())
+        return background
+
+
+def _imported(path: str) -> Any:
+    module, name = path.split(":")
+    return getattr(import_module(module), name)

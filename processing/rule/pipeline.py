@@ -10,9 +10,9 @@ import numpy as np
 
 from spinstop.processing.rule.acquisition import BaseAcquisition
 from spinstop.processing.rule.bands import Bands
-from spinstop.processing.rule.blank import Blank, growth_with_floor
+from spinstop.processing.rule.blank import Blank
 from spinstop.processing.rule.checks import SCAN_CHECKS
-from spinstop.processing.rule.confirmation import CONFIRMATION, Confirmation
+from spinstop.processing.rule.confirmation import Confirmation
 from spinstop.processing.rule.evidence import ErrorBudget
 from spinstop.processing.rule.findings import FailedCheck, Findings
 from spinstop.processing.rule.forecast import block_size, forecast, out_of_reach, still_needed
@@ -62,7 +62,7 @@ class Pipeline(Generic[_Acquisition, _Options, _Verdict]):
         """The scans in the average at the two latest analyses that differed in them."""
         self._met_at: int | None = None
         self._configure(options, None)
-        self._blank = None if blank is None else Blank(acquisition, blank)
+        self._blank = None if blank is None else Blank(kind, acquisition, blank)
 
     def update(self, block: ComplexArray) -> _Verdict:
         """Takes the next block and judges the run.
@@ -148,12 +148,9 @@ class Pipeline(Generic[_Acquisition, _Options, _Verdict]):
 
     def _corrected(self, scans: ComplexArray) -> ComplexArray:
         if self._blank:
-            scans = scans - self._blank.background
+            scans = scans - self._blank.values
         # A cosine of amplitude a is two lines of a / 2, of which only that at +f is listed.
         return 2 * scans if self.acquisition.real_samples else scans
-
-    def _noise_factor(self) -> float:
-        return self._blank.noise_factor(self._averaged, self._screen.noise.usual) if self._blank else 1.0
 
     def _findings(self, is_only_analysis: bool) -> Findings:
         if not self._averaged:
@@ -162,8 +159,13 @@ class Pipeline(Generic[_Acquisition, _Options, _Verdict]):
         if self._averaged > self._analysed[1]:
             self._analysed = self._analysed[1], self._averaged
         before = None if is_only_analysis else self._analysed[0]
-        budget = ErrorBudget(self.options.false_stop_rate, before, self._averaged, self._noise_factor())
+        budget = ErrorBudget(self.options.false_stop_rate, before, self._averaged)
+        if self._blank:
+            factor = self._blank.noise_factor(self._averaged, self._screen.noise.usual)
+            budget = replace(budget, noise_factor=factor, background=self._blank.background)
         findings = self._estimator.estimate(budget)
+        if budget.background:
+            budget.background.follow(findings.results.drift_hz)
         for check in self._checks:
             findings = check.review(findings)
         self._confirmation.remember(findings, self._averaged)
@@ -178,7 +180,7 @@ class Pipeline(Generic[_Acquisition, _Options, _Verdict]):
         progress = GOALS[options.goal].judge(context, options.target_of(options.goal))
         checks = [*self._screen.failed(), *filter(None, [self._running_sums.failed()]), *findings.checks]
         if self._blank and self._averaged:
-            progress, of_blank = self._with_blank(self._blank, progress)
+            progress, of_blank = self._blank.review(progress, context, self._screen.noise.usual)
             checks += of_blank
         all_unusable = is_only_analysis and not sound
         failure = self._screen.failure(
@@ -211,15 +213,6 @@ class Pipeline(Generic[_Acquisition, _Options, _Verdict]):
             sentence=" ".join(filter(None, sentences)),
             forecast=needed,
         )
-
-    def _with_blank(self, blank: Blank, progress: Progress) -> tuple[Progress, list[FailedCheck]]:
-        """The goal's progress over the floor of the blank's noise, and the checks that the blank fails."""
-        factor, is_limited_by_noise = self._noise_factor(), GOALS[self.options.goal].rests_on_analysis
-        # A lower bound says nothing of the floor, and confirmation needs transients whatever the noise.
-        if not is_limited_by_noise or progress.at_least or progress.growth <= CONFIRMATION:
-            return progress, list(blank.failed(self._screen.noise.usual, factor, 1.0))
-        checks = list(blank.failed(self._screen.noise.usual, factor, progress.growth))
-        return replace(progress, growth=growth_with_floor(progress.growth, factor)), checks
 
     def _held_back(
         self, progress: Progress, have: int, checks: list[FailedCheck], is_only_analysis: bool

@@ -38,6 +38,13 @@ def test_the_error_bar_of_a_line_on_the_background_holds_the_noise_of_the_blank(
     assert 0.5 < np.sqrt(np.mean(np.square(pulls))) < 1.45
 
 
+def test_a_short_blank_does_not_hide_a_weak_line_elsewhere():
+    transients = scans([*BACKGROUND, (300, 8, 0.08)], 0, 800)
+    verdict = with_blank(transients, scans(BACKGROUND, 1, 8))
+    assert [line.frequency_hz for line in verdict.lines] == pytest.approx([300], abs=4)
+    assert verdict.warnings[0].startswith("The blank run is too short to have shown a line as weak as that")
+
+
 def test_a_goal_under_the_floor_of_the_blank_asks_for_a_longer_blank():
     verdict = with_blank(scans(BACKGROUND + LINE, 0, 64), scans(BACKGROUND, 1, 16), precision=0.01)
     assert (verdict.goal_met, verdict.failed_checks) == (False, ("blank_too_short",))
