@@ -89,10 +89,12 @@ def mistake(drawn: FidRun, verdict: Verdict) -> str | None:
     unresolved.
     """
     sample, dwell_s = drawn.sample, drawn.acquisition.dwell_s
-    if not verdict.lines:
+    # A signal that is marked as undamped meets no goal, and is not offered as a line.
+    lines = [line for line in verdict.lines if not getattr(line, "undamped", False)]
+    if not lines:
         return "a false absence" if len(sample.frequencies) else None
     unclaimed = set(range(len(sample.frequencies)))
-    for line in sorted(verdict.lines, key=lambda each: -each.amplitude):
+    for line in sorted(lines, key=lambda each: -each.amplitude):
         spans = {true: _true_span(drawn, true, verdict.transients) / dwell_s for true in unclaimed}
         reach = 2 * sample.width / dwell_s + MOST_ERRORS * (line.frequency_hz_se or 0.0)
         misses = {true: _miss(line.frequency_hz, span, 1 / dwell_s) for true, span in spans.items()}

@@ -1,7 +1,7 @@
 """The measures by which a scan is judged: its power, its noise, and a few values that recognise a copy."""
 
 from functools import lru_cache
-from math import prod
+from math import ceil, prod
 
 import numpy as np
 from scipy import fft
@@ -19,7 +19,7 @@ _FINGERPRINT_BINS = 6
 
 
 def spectra_of(scans: ComplexArray) -> ComplexArray:
-    """Up to 4,096 spectral values of each scan, spread evenly over its rows and frequencies.
+    """Some thousands of spectral values of each scan, spread evenly over its rows and frequencies.
 
     The rows are tapered at both ends. That takes away the tails of strong lines, so that most values hold
     only noise.
@@ -27,9 +27,14 @@ def spectra_of(scans: ComplexArray) -> ComplexArray:
     size = prod(scans.shape[1:])
     length = scans.shape[-1] if scans.shape[-1] >= _SHORTEST_ROW else size
     rows = scans.reshape(len(scans), -1, length)
-    rows = rows[:, :: max(size // (8 * _MOST_BINS), 1)]
-    spectra = fft.fft(rows * _taper(length), overwrite_x=True).reshape(len(scans), -1)
-    return spectra[:, :: -(-spectra.shape[1] // _MOST_BINS) | 1]
+    # An odd step runs through both halves of a hypercomplex experiment.
+    rows = rows[:, :: ceil(size / _MOST_BINS) | 1] if size > _MOST_BINS else rows
+    # The sum of n equal stretches of a row has every n-th value of its spectrum.
+    stretches = ceil(length / _MOST_BINS)
+    used = length // stretches * stretches
+    parts = rows[..., :used].reshape(*rows.shape[:2], stretches, -1)
+    folded = (parts * _taper(used).reshape(stretches, -1)).sum(axis=2)
+    return fft.fft(folded, overwrite_x=True).reshape(len(scans), -1)
 
 
 def noise_of(spectra: ComplexArray) -> RealArray:
@@ -43,8 +48,8 @@ def levels_of(scans: ComplexArray, spectra: ComplexArray) -> RealArray:
     The power is taken about the scan's mean, because a receiver's offset does not follow its gain.
     """
     flat = scans.reshape(len(scans), -1)
-    parts = (flat - flat.mean(axis=1, keepdims=True)).view(float)
-    power = np.log(np.einsum("ij,ij->i", parts, parts) + 1e-300)
+    whole = np.vecdot(flat, flat).real
+    power = np.log(np.maximum(whole - np.abs(flat.sum(axis=1)) ** 2 / flat.shape[1], 1e-14 * whole) + 1e-300)
     picked = spectra[
         :, np.arange(1, 2 * _FINGERPRINT_BINS, 2) * spectra.shape[1] // (2 * _FINGERPRINT_BINS + 1)
     ]

@@ -17,10 +17,10 @@ _FAULTS = {
         "Check that the console is still acquiring, and that it sends each scan only once.",
     ),
     "receiver_level": (
-        "scans were louder or quieter than those before",
+        "scans were {} than those before",
         "Check the receiver's gain, the preamplifier and the transmitter, and look for new interference.",
     ),
-    "scan_incomplete": ("scans were incomplete", "Check the pulse program."),
+    "scan_incomplete": ("scans were incomplete: {}", "Check the pulse program."),
 }
 
 
@@ -35,7 +35,7 @@ class Rejections:
         self._lasting: list[str] = []
 
     def add(self, code: str, detail: str = "", is_lasting: bool = False) -> None:
-        """Counts one scan. `detail` follows the fault's description in a sentence."""
+        """Counts one scan. `detail` completes the fault's description."""
         self.count += 1
         self._counts[code] += 1
         self._streak.append(code)
@@ -68,4 +68,4 @@ class Rejections:
         return f"The last {streak:,} {self._described(code)}. {_FAULTS[code][1]}"
 
     def _described(self, code: str) -> str:
-        return _FAULTS[code][0] + self._details.get(code, "")
+        return _FAULTS[code][0].format(self._details.get(code, "louder or quieter"))

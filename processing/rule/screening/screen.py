@@ -109,7 +109,7 @@ class Screen:
     def _fault(self, scan: _Scan) -> tuple[str, str] | None:
         """The code and the detail of a fault that shows in this scan alone."""
         if self._scan_fault and (cause := self._scan_fault(scan.values)):
-            return "scan_incomplete", f": {cause}"
+            return "scan_incomplete", cause
         if not self._by_level:
             return None
         if (scan.values == scan.values.flat[0]).all():
@@ -184,4 +184,4 @@ class Screen:
 
 
 def _in_decibels(change: float) -> str:
-    return f" ({10 * change / log(10):+.0f} dB)"
+    return f"{abs(10 * change / log(10)):.0f} dB {'louder' if change > 0 else 'quieter'}"

@@ -73,7 +73,7 @@ def test_a_run_goes_on_when_the_receiver_comes_back():
     transients[20:40] *= 0.5
     screen, kept = screened(transients)
     assert (kept, screen.failure()) == (76, None)
-    assert "20 of the scans were louder or quieter than those before (-6 dB)" in screen.failed()[0].cause
+    assert "20 of the scans were 6 dB quieter than those before" in screen.failed()[0].cause
 
 
 def test_a_receiver_that_fades_slowly_gives_no_absence():
