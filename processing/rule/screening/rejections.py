@@ -10,7 +10,7 @@ FAILING_STREAK = 32
 # Loud scans are normal on an unshielded scanner. They fail a check only when so many come in a row.
 _NOTABLE_STREAK = 12
 
-_FAULTS = {
+FAULTS = {
     "receiver_dead": ("scans held no noise", "Check the receiver, its preamplifier and their cables."),
     "receiver_stuck": (
         "scans repeated an earlier scan",
@@ -22,6 +22,7 @@ _FAULTS = {
     ),
     "scan_incomplete": ("scans were incomplete: {}", "Check the pulse program."),
 }
+"""For each code, what the scans were like and what to do at the instrument."""
 
 
 class Rejections:
@@ -55,7 +56,7 @@ class Rejections:
             FailedCheck(
                 code,
                 f"{self._counts[code]:,} of the {self._described(code)}",
-                f"They are left out of the average. {_FAULTS[code][1]}",
+                f"They are left out of the average. {FAULTS[code][1]}",
             )
             for code in self._lasting
         ]
@@ -65,7 +66,7 @@ class Rejections:
         if len(self._streak) < streak:
             return None
         code = Counter(self._streak).most_common(1)[0][0]
-        return f"The last {streak:,} {self._described(code)}. {_FAULTS[code][1]}"
+        return f"The last {streak:,} {self._described(code)}. {FAULTS[code][1]}"
 
     def _described(self, code: str) -> str:
-        return _FAULTS[code][0].format(self._details.get(code, "louder or quieter"))
+        return FAULTS[code][0].format(self._details.get(code, "louder or quieter"))
