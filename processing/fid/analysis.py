@@ -12,6 +12,7 @@ from scipy.special import ndtri
 from spinstop.processing.fid import noise as noises
 from spinstop.processing.fid.artefacts import cost_of, ringing_rate
 from spinstop.processing.fid.average import Average
+from spinstop.processing.fid.background import with_blank
 from spinstop.processing.fid.components import ComponentModel
 from spinstop.processing.fid.grouping import Group
 from spinstop.processing.fid.kind import FidOptions
@@ -65,7 +66,7 @@ class InterimAnalysis:
         earlier: "InterimAnalysis | None",
         reference: ShapeBand | None = None,
     ) -> None:
-        self.average, self.regions, self.options, self._budget = average, regions, options, budget
+        self.average, self.regions, self.options, self.budget = average, regions, options, budget
         self.count = average.count
         self.spectrum: ComplexArray = fft.fft(average.mean)
         self.measured: bool = noises.measured(average)
@@ -93,7 +94,7 @@ class InterimAnalysis:
 
     def _search_by_scatter(self) -> None:
         """Lines that have not been fitted yet can pass for shared noise, so that is measured again."""
-        noise, shared = noises.from_scans(self.average).scaled(self._budget.noise_factor), inf
+        noise, shared = with_blank(noises.from_scans(self.average), self.budget), inf
         for _ in range(4):
             shared, before = noises.shared(noise, self.model.residual), shared
             if shared > 0.8 * before:
@@ -107,7 +108,7 @@ class InterimAnalysis:
         """Lines raise the floor around them, so it is measured again without them."""
         noise = noises.from_spectrum(self.average, self.model.residual, has_lines=True)
         for _ in range(8):
-            self._search(noise.scaled(self._budget.noise_factor))
+            self._search(with_blank(noise, self.budget))
             before, noise = noise, noises.from_spectrum(self.average, self.model.residual, has_lines=False)
             change = noise.bins / before.bins
             if change.min() > 1 / _NOISE_CHANGE and noise.typical < before.typical * _NOISE_CHANGE**0.25:
@@ -117,7 +118,7 @@ class InterimAnalysis:
         bank = self.average.bank
         everywhere = [row.size for row in bank.rows]
         inside, outside = (
-            self._budget.threshold(partial(bank.tests, counts), noise.samples)
+            self.budget.threshold(partial(bank.tests, counts), noise.samples)
             for counts in (self.regions.counts, everywhere)
         )
         self.noise, self.threshold = noise, inside

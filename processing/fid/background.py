@@ -122,10 +122,13 @@ def with_blank_errors(lines: tuple[Line, ...], budget: ErrorBudget) -> tuple[Lin
 def blank_remarks(lines: tuple[Line, ...], budget: ErrorBudget, bands: Bands) -> list[str]:
     """Names the first line for which the blank cannot vouch."""
     background = budget.background
-    weak = [line for line in lines if isinstance(background, FidBackground) and not background.would_show(line)]
+    weak = [
+        line for line in lines if isinstance(background, FidBackground) and not background.would_show(line)
+    ]
     return [
-        f"The blank run is too short to have shown a line as weak as that at {bands.position(line.frequency_hz)}. "
-        "To be sure that it comes from the sample, record a blank as long as this run."
+        "The blank run is too short to have shown a line as weak as that at "
+        f"{bands.position(line.frequency_hz)}. To be sure that it comes from the sample, record a blank as "
+        "long as this run."
         for line in weak[:1]
     ]
 

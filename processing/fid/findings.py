@@ -5,7 +5,9 @@ from functools import partial
 import numpy as np
 
 from spinstop.processing.fid.analysis import InterimAnalysis
+from spinstop.processing.fid.background import blank_remarks, with_blank_errors
 from spinstop.processing.fid.cautions import failed_checks, remarks
+from spinstop.processing.fid.ghosts import ghost_checks
 from spinstop.processing.fid.lines import describe, describe_spurs
 from spinstop.processing.linalg.line import Line
 from spinstop.processing.rule.acquisition import BaseAcquisition
@@ -17,7 +19,10 @@ from spinstop.processing.types import ComplexArray
 def findings_of(analysis: InterimAnalysis, acquisition: BaseAcquisition, shift: complex) -> Findings:
     """`shift` is the mean drift that was taken out of the scans: phase + i·frequency, both in radians."""
     regions, limit = analysis.regions, analysis.detection_limit()
-    hz, lines = regions.hz_per_radian, describe(analysis, acquisition, shift)
+    hz, lines = (
+        regions.hz_per_radian,
+        with_blank_errors(describe(analysis, acquisition, shift), analysis.budget),
+    )
     wanted_spurs = [spur for spur in analysis.sorted.spurs if regions.wanted(np.array(spur.exponent.imag))]
     spurs = describe_spurs(wanted_spurs, analysis, acquisition, shift)
     outside = [
@@ -49,8 +54,8 @@ def findings_of(analysis: InterimAnalysis, acquisition: BaseAcquisition, shift: 
             for line in lines
         ],
         outside_hz=[(group.exponent.imag + shift.imag) * hz for group in outside],
-        checks=list(failed_checks(analysis, spurs)),
-        remarks=list(remarks(analysis)),
+        checks=[*failed_checks(analysis, spurs), *ghost_checks(analysis, shift)],
+        remarks=[*remarks(analysis), *blank_remarks(lines, analysis.budget, regions.bands)],
         best_candidate=analysis.best_candidate,
         open_gaps=lambda: _for_each_line(analysis, [rank > 0 for rank in analysis.windows.ranks()]),
         snapshot=analysis.spectrum,

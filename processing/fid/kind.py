@@ -22,7 +22,6 @@ KINDS = (
         axes=("points",),
         estimator="spinstop.processing.fid.estimator:FidEstimator",
         options=FidOptions,
-        results=FidResults,
         background="spinstop.processing.fid.background:FidBackground",
         presentation=PRESENTATION,
     ),

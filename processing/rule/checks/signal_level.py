@@ -112,7 +112,9 @@ def _slope(values: RealArray, pattern: RealArray) -> float:
 
 def _fid_of(lines: Sequence[Line], acquisition: BaseAcquisition) -> ComplexArray:
     """The strongest lines as Lorentzians, with a largest amplitude of 1."""
-    strongest = sorted((line for line in lines if not line.undamped), key=lambda line: -line.amplitude)[:_MOST_LINES]
+    strongest = sorted((line for line in lines if not line.undamped), key=lambda line: -line.amplitude)[
+        :_MOST_LINES
+    ]
     time_s = np.arange(acquisition.points) * acquisition.dwell_s
     fid = np.zeros(acquisition.points, complex)
     for line in strongest:

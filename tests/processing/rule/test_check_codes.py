@@ -14,11 +14,15 @@ def codes_in(path):
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "FailedCheck":
             code = node.args[0] if node.args else next(k.value for k in node.keywords if k.arg == "code")
-            assert isinstance(code, ast.Constant) or path.name == "rejections.py", f"{path}: spell the code out"
+            assert isinstance(code, ast.Constant) or path.name == "rejections.py", (
+                f"{path}: spell the code out"
+            )
             yield from [code.value] if isinstance(code, ast.Constant) else FAULTS
 
 
 def test_the_manual_has_one_row_for_each_code():
     in_source = {code for path in (ROOT / "processing").rglob("*.py") for code in codes_in(path)}
-    rows = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs" / "checks.md").read_text(encoding="utf-8"), re.MULTILINE)
+    rows = re.findall(
+        r"^\| `(\w+)` \|", (ROOT / "docs" / "checks.md").read_text(encoding="utf-8"), re.MULTILINE
+    )
     assert sorted(rows) == sorted(in_source)

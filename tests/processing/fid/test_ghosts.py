@@ -1,0 +1,40 @@
+"""Quadrature images and mains sidebands are named, and real lines in like places keep their goal."""
+
+import numpy as np
+import pytest
+
+from support.runs import DWELL_S, analyse, noise, replay, scans, signal
+
+TIME_S = np.arange(256) * DWELL_S
+STRONG = signal([(170, 4, 20)])
+
+
+def test_an_image_is_named_and_satisfies_no_window():
+    received = scans([(170, 4, 20)], 0, 32)
+    received += 0.03j * received.conj()
+    verdict = analyse(received)
+    assert (verdict.failed_checks, verdict.goal_met) == (("quadrature_image",), True)
+    assert "-170 Hz mirrors a stronger line" in verdict.warnings[0]
+    assert not replay(received, windows_hz=[(-200, -150)]).goal_met
+    assert not replay(received, min_lines=2).goal_met
+
+
+@pytest.mark.parametrize("other", [(-170, 4, 10), (-160, 4, 0.6), (240, 4, 0.6)])
+def test_a_line_that_is_too_strong_or_elsewhere_is_no_copy(other):
+    verdict = replay(STRONG + scans([other], 1, 32), min_lines=2)
+    assert (verdict.failed_checks, verdict.goal_met) == ((), True)
+
+
+@pytest.mark.parametrize("mains_hz", [50, 60])
+def test_sidebands_of_a_rippling_field_are_named_and_count_for_no_goal(mains_hz):
+    rippled = STRONG * np.exp(0.15j * np.sin(2 * np.pi * mains_hz * TIME_S + 1)) + noise(2, 32)
+    verdict = analyse(rippled)
+    assert (verdict.failed_checks, verdict.goal_met) == (("mains_sidebands",), True)
+    assert f"lies {mains_hz} Hz from a stronger line. It is a sideband" in verdict.warnings[0]
+    assert not replay(rippled, min_lines=2).goal_met
+
+
+def test_satellites_that_are_in_phase_keep_their_goal():
+    verdict = replay(STRONG + scans([(110, 4, 1), (230, 4, 1)], 3, 32), min_lines=3)
+    assert verdict.goal_met
+    assert "It may be a sideband" in verdict.warnings[0]
