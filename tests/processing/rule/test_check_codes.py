@@ -25,4 +25,5 @@ def test_the_manual_has_one_row_for_each_code():
     rows = re.findall(
         r"^\| `(\w+)` \|", (ROOT / "docs" / "checks.md").read_text(encoding="utf-8"), re.MULTILINE
     )
-    assert sorted(rows) == sorted(in_source)
+    assert not in_source - set(rows), "docs/checks.md lacks a row for these codes"
+    assert sorted(rows) == sorted(in_source), "docs/checks.md lists a code twice, or one that is gone"
