@@ -34,7 +34,8 @@ def receiver_artefacts(average: PassAverage, ringing_rate: float) -> ComplexArra
     offset = _if_steady(ends.mean(axis=1, keepdims=True), np.full(1, noise / ends.shape[1]))[0]
     starts = fids[:, :_RINGING_POINTS] - offset
     early, late = np.sum(np.abs(starts[:, :_FIRST_POINTS]) ** 2, axis=1)
-    if late < max(2 * _FIRST_POINTS * noise, _STEADY**2 * early):
+    after = np.sum(np.abs(starts[1, _FIRST_POINTS : 2 * _FIRST_POINTS]) ** 2)
+    if late < max(2 * _FIRST_POINTS * noise, _STEADY**2 * early, 2 * after):
         return np.full(points, offset)
     poles = decaying(lpsvd_fit(starts.mean(axis=0)).poles)
     if not (decay_rates(poles) > ringing_rate).any():

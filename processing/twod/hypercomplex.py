@@ -12,6 +12,7 @@ from spinstop.processing.linalg.exponentials import decaying, duals, fit_amplitu
 from spinstop.processing.linalg.prediction import gap_rank, lpsvd_fit
 from spinstop.processing.rule.passes.average import PassAverage
 from spinstop.processing.rule.passes.search import BestFilter, FilterSet, SearchResult, filter_sets
+from spinstop.processing.twod.envelope import Envelopes, choose_envelopes, joined
 from spinstop.processing.twod.lines import (
     LEAST_POWER_RATIO,
     CrowdedError,
@@ -25,6 +26,7 @@ from spinstop.processing.twod.models import MAX_RANK, HypercomplexOptions
 from spinstop.processing.types import ComplexArray, RealArray
 
 _HALF = 0.5**0.5
+# The search may add so many peaks that linear prediction missed. Each costs a new fit.
 _MOST_ADDITIONS = 8
 
 
@@ -83,13 +85,49 @@ class PeakModel:
     t2: ComplexArray
     t1: list[ComplexArray]
 
+    def lorentzians(self, shape: tuple[int, ...]) -> "PeakShapes":
+        """These peaks as Lorentzians, in a pass of this shape."""
+        return PeakShapes(Envelopes(self.t2, shape[-1]), [Envelopes(poles, shape[0]) for poles in self.t1])
+
+
+@dataclass(frozen=True)
+class PeakShapes:
+    """The envelopes of a model's lines along t2 and, for each of them, along t1."""
+
+    t2: Envelopes
+    t1: list[Envelopes]
+
     def signal(self, data: ComplexArray) -> ComplexArray:
-        """The sum of these peaks that fits the data best."""
-        points = data.shape[-1]
-        pairs = series(data, duals(self.t2, points))
-        for line, poles in enumerate(self.t1):
-            pairs[:, line] -= fit_amplitudes(pairs[:, line], poles).residual
-        return np.moveaxis(unpaired(pairs), 0, -1) @ powers(self.t2, np.arange(points))
+        """The sum of peaks with these envelopes that fits the data best."""
+        pairs = series(data, self.t2.duals())
+        for term in range(pairs.shape[1]):
+            along1 = self.t1[term % len(self.t1)]
+            pairs[:, term] = pairs[:, term] @ along1.duals() @ along1.basis()
+        return np.moveaxis(unpaired(pairs), 0, -1) @ self.t2.basis()
+
+
+def whole_lines(
+    average: PassAverage, model: PeakModel, dead_points: tuple[float, float], options: HypercomplexOptions
+) -> PeakModel:
+    """The model with one pole for each line that it had split. `dead_points` are those of t1 and of t2."""
+    points = average.mean.shape[-1]
+    noise = average.noise_variance(duals(model.t2, points))
+    t2, origins = joined(average.mean.reshape(-1, points), model.t2, dead_points[1], noise)
+    if len(t2) < len(model.t2):
+        model = refine_model(average, PeakModel(t2, [model.t1[line] for line in origins]), options)
+    pairs = zip(whitened_series(average, model.t2), model.t1, strict=True)
+    return PeakModel(model.t2, [joined(pair, poles, dead_points[0])[0] for pair, poles in pairs])
+
+
+def peak_shapes(average: PassAverage, model: PeakModel) -> PeakShapes:
+    """The simplest envelopes that describe the model's peaks."""
+    points = average.mean.shape[-1]
+    noise = average.noise_variance(duals(model.t2, points))
+    along2 = choose_envelopes(average.mean.reshape(-1, points) / np.sqrt(noise), model.t2)
+    pairs = whitened_series(average, model.t2)
+    return PeakShapes(
+        along2, [choose_envelopes(pair, poles) for pair, poles in zip(pairs, model.t1, strict=True)]
+    )
 
 
 def shared_model(search: SearchResult, options: HypercomplexOptions, most: int = MAX_RANK) -> PeakModel:
@@ -160,7 +198,7 @@ def _complete(search: SearchResult, model: PeakModel, options: HypercomplexOptio
     """Adds the peaks that the search still sees. Near the noise it is more sensitive than LPSVD."""
     mean = search.average.mean
     for _ in range(_MOST_ADDITIONS if len(model.t2) else 0):
-        seen = search.filters.strongest(mean - model.signal(mean))
+        seen = search.filters.strongest(mean - model.lorentzians(mean.shape).signal(mean))
         if seen.evidence <= search.threshold or (larger := _with_peak(model, seen)) is None:
             break
         larger = refine_model(search.average, larger, options)

@@ -15,7 +15,14 @@ from spinstop.processing.rule.passes.search import SearchResult, filter_sets
 from spinstop.processing.twod.artefacts import receiver_artefacts
 from spinstop.processing.twod.exchange import NoRateError, exchange_rate
 from spinstop.processing.twod.fourier import HypercomplexTransform
-from spinstop.processing.twod.hypercomplex import PeakModel, T1Filter, refine_model, shared_model
+from spinstop.processing.twod.hypercomplex import (
+    PeakModel,
+    T1Filter,
+    peak_shapes,
+    refine_model,
+    shared_model,
+    whole_lines,
+)
 from spinstop.processing.twod.lines import CrowdedError
 from spinstop.processing.twod.models import (
     MAX_PEAKS,
@@ -27,6 +34,7 @@ from spinstop.processing.twod.models import (
 )
 from spinstop.processing.twod.peaks import (
     ScoredPeak,
+    dead_points,
     draw,
     is_axial,
     is_mirrored,
@@ -47,7 +55,10 @@ from spinstop.processing.twod.spectra import (
 from spinstop.processing.types import ComplexArray, RealArray, SettingError, View
 
 MIN_INCREMENTS = 8
+"""Linear prediction along t1 needs about so many for one peak."""
+# Beyond so many lines along one axis, a fit line by line is slow and its poles are unstable.
 _CROWDED_LINES = 16
+# A dead time of more points than this visibly rolls the baseline of a Fourier transform.
 _LONG_DEAD_POINTS = 2
 # The power of the strongest feature that a model leaves, over that of the strongest in the data.
 _POOR_FIT, _NO_FIT = 1e-4, 0.1
@@ -112,11 +123,11 @@ class HypercomplexAnalysis(PassAnalysis[_Details]):
         kept = [peak for peak in certain if not is_axial(peak, certain, reject_hz, acquisition)]
         kept.sort(key=lambda peak: -abs(peak.volume))
         peaks = tuple(peak for peak in kept if self._wanted(peak.f2_hz))[:MAX_PEAKS]
-        checks, remarks, rate = (
-            table.checks + [_MIRRORED] * is_mirrored(kept, acquisition),
-            table.remarks,
-            None,
-        )
+        # The exchange rate rests on ratios of volumes, in which most of their errors cancel.
+        needs_volumes = self._options.goal == "precision" and not acquisition.mixing_time_s
+        checks = [replace(check, withholds_goal=needs_volumes) for check in table.checks]
+        checks += [_MIRRORED] * is_mirrored(kept, acquisition)
+        remarks, rate = table.remarks, None
         if table.model and reject_hz is None and any(near_axis(peak, acquisition) for peak in peaks):
             checks.append(_ON_AXIS)
         try:
@@ -201,11 +212,14 @@ class HypercomplexAnalysis(PassAnalysis[_Details]):
                 model = refine_model(average, row_model(average.mean, options), options)
             else:
                 model = shared_model(search, options, _CROWDED_LINES if free else MAX_RANK)
-            left = search.filters.strongest(average.mean - model.signal(average.mean), self._allowed)
+            if not (options.t2_rank or options.t1_rank):
+                model = whole_lines(average, model, dead_points(acquisition), options)
+            shapes = peak_shapes(average, model)
+            left = search.filters.strongest(average.mean - shapes.signal(average.mean), self._allowed)
             misfit = left.power / search.best.power if left.evidence > 2 * search.threshold else 0.0
             if free and misfit > _NO_FIT:
                 raise CrowdedError
-            found, checks = scored_peaks(average, model, acquisition), [_MISFIT] * (misfit > _POOR_FIT)
+            found, checks = scored_peaks(average, shapes, acquisition), [_MISFIT] * (misfit > _POOR_FIT)
         transform = HypercomplexTransform(average, acquisition, self._sizes, tapered=False)
         return _Table(found, transform, None, model, checks, [])
 
@@ -252,7 +266,8 @@ _MIRRORED = FailedCheck(
     "That happens when a quadrature half is missing or repeats the other. Check the pulse program.",
 )
 _MISFIT = FailedCheck(
-    "line_shape",
+    "misfit",
     "the peaks do not describe all of the signal",
-    "Lines overlap, are not Lorentzian or are missed, so the volumes may be off by more than their errors.",
+    "Lines overlap, are missed or drift within a pass, so the volumes may be off by more than their errors. "
+    "Shim, let the magnet settle, or use the form `fourier`.",
 )

@@ -16,8 +16,9 @@ from spinstop.processing.twod.models import MAX_RANK
 from spinstop.processing.types import ComplexArray, RealArray
 
 LEAST_POWER_RATIO = 9.0
-"""The |amplitude|² over its variance from which a pole stays in a model."""
-_SAME_LINE = 0.6
+"""The |amplitude|² over its variance from which a pole stays in a model: three standard errors."""
+SAME_LINE = 0.6
+"""Poles with more than this squared correlation, under 0.8 widths apart, are taken as one line."""
 
 
 class CrowdedError(Exception):
@@ -70,7 +71,7 @@ def refine_and_merge(signals: ComplexArray, poles: ComplexArray, merge: bool = T
     while len(poles):
         poles = decaying(refine_poles(signals, poles).poles)
         likeness = np.triu(overlap(poles[:, None], poles), 1)
-        if not merge or likeness.max() < _SAME_LINE:
+        if not merge or likeness.max() < SAME_LINE:
             break
         pair = np.array(np.unravel_index(np.argmax(likeness), likeness.shape))
         poles = np.append(np.delete(poles, pair), poles[pair].mean())
@@ -83,18 +84,20 @@ def frequency_distance(first: ComplexArray, second: ComplexArray) -> RealArray:
 
 
 def decay_rates(poles: ComplexArray) -> RealArray:
+    """−ln|pole|, which is π · width · dwell."""
     return -rates_of(poles).real
 
 
 def in_hz(poles: ComplexArray, dwell_s: float) -> tuple[RealArray, RealArray]:
-    """The frequencies and the full widths."""
+    """The frequencies of these poles, and their full widths at half height."""
     return np.angle(poles) / (2 * np.pi * dwell_s), np.maximum(decay_rates(poles), 0) / (np.pi * dwell_s)
 
 
 def dead_time_gain(poles: ComplexArray, dead_points: float) -> RealArray:
-    """The factor that takes an amplitude back through the dead time. It is 0 for what is no line.
+    """The factor that takes an amplitude back through the dead time.
 
-    That is a pole that is gone within two points, or one that would grow more than a thousandfold.
+    It is 0 for a pole that cannot be a line: one that is gone within two points, or would grow a
+    thousandfold.
     """
     exponent = decay_rates(poles) * dead_points
     return np.where((np.abs(poles) > 0.5) & (exponent < 7), np.exp(np.minimum(exponent, 7)), 0.0)

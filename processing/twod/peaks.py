@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from spinstop.processing.linalg.exponentials import duals, rate_penalty
+from spinstop.processing.linalg.exponentials import rate_penalty
 from spinstop.processing.linalg.reconstruction import absorption_lines
 from spinstop.processing.rule.passes.average import PassAverage
 from spinstop.processing.rule.passes.search import evidence_of
-from spinstop.processing.twod.hypercomplex import PeakModel, series
+from spinstop.processing.twod.envelope import SHAPE_ERROR
+from spinstop.processing.twod.hypercomplex import PeakShapes, series
 from spinstop.processing.twod.lines import dead_time_gain, in_hz
 from spinstop.processing.twod.models import HypercomplexAcquisition, Peak
 from spinstop.processing.types import ComplexArray, RealArray
@@ -46,40 +47,72 @@ def filter_outputs(average: PassAverage, t2: ComplexArray, t1: list[ComplexArray
 
 
 def scored_peaks(
-    average: PassAverage, model: PeakModel, acquisition: HypercomplexAcquisition
+    average: PassAverage, shapes: PeakShapes, acquisition: HypercomplexAcquisition
 ) -> list[ScoredPeak]:
-    """Every peak of the model, with both phases zeroed and traced back through both dead times.
+    """Every peak, with both phases zeroed and traced back through both dead times.
 
-    The volume's error includes those of both widths. That along t2 is shared by the peaks of a line.
+    The volume's error includes those of both widths. That along t2 is shared by the peaks of a line. The
+    evidence comes from each peak's Lorentzian term, which has the least noise.
     """
     increments, _, points = acquisition.shape
     dwell1, dwell2 = t1_dwell_s(acquisition), acquisition.dwell_s
-    dead1, dead2 = acquisition.t1_dead_time_s / dwell1, acquisition.dead_time_s / dwell2
-    outputs = filter_outputs(average, duals(model.t2, points), [duals(z, increments) for z in model.t1])
+    dead1, dead2 = dead_points(acquisition)
+    leading = [each.duals()[:, : len(each.poles)] for each in (shapes.t2, *shapes.t1)]
+    evidences = [outputs.evidence for outputs in filter_outputs(average, leading[0], leading[1:])]
+    outputs = filter_outputs(
+        average, shapes.t2.amplitude_filters(dead2), [each.amplitude_filters(dead1) for each in shapes.t1]
+    )
     found = []
-    for z2, t1, (amplitudes, variance, evidence) in zip(model.t2, model.t1, outputs, strict=True):
+    for z2, along1, (amplitudes, variance, _), evidence in zip(
+        shapes.t2.poles, shapes.t1, outputs, evidences, strict=True
+    ):
+        t1 = along1.poles
         gains = dead_time_gain(t1, dead1) * dead_time_gain(np.array([z2]), dead2) * average.scale
         sizes = np.abs(amplitudes).sum(axis=0) / np.sqrt(2)
         energies = sizes**2 / variance
         (f1, width1), (f2, width2) = in_hz(t1, dwell1), in_hz(np.array([z2]), dwell2)
         for k in np.flatnonzero(gains * sizes):
             shared = energies[k] / energies.sum() * rate_penalty(z2, points, dead2)
-            penalty = 1 + rate_penalty(t1[k], increments, dead1) + shared
+            # A polynomial envelope holds the error of its width already.
+            penalty = (
+                1
+                + rate_penalty(t1[k], increments, dead1) * (not along1.degree)
+                + shared * (not shapes.t2.degree)
+            )
             peak = Peak(
                 f1_hz=f1[k],
                 f2_hz=f2[0],
                 width1_hz=width1[k],
                 width2_hz=width2[0],
                 volume=gains[k] * sizes[k],
-                volume_se=gains[k] * np.sqrt(variance[k] / 2 * penalty),
+                volume_se=gains[k]
+                * np.hypot(
+                    np.sqrt(variance[k] / 2 * penalty),
+                    SHAPE_ERROR * sizes[k] * bool(along1.degree or shapes.t2.degree),
+                ),
             )
             found.append(ScoredPeak(peak, float(evidence[k])))
-    return found
+    if not shapes.t2.degree:
+        return found
+    return [each for each in found if not any(_is_tail(each.peak, other.peak) for other in found)]
+
+
+def _is_tail(peak: Peak, other: Peak) -> bool:
+    """Whether `peak` may be what a polynomial envelope leaves of the far tail of `other` along F2."""
+    return (
+        abs(peak.f1_hz - other.f1_hz) < other.width1_hz / 2 and peak.volume < 1.5 * SHAPE_ERROR * other.volume
+    )
 
 
 def t1_dwell_s(acquisition: HypercomplexAcquisition) -> float:
+    """The step of the evolution time, which every hypercomplex acquisition has."""
     assert acquisition.t1_dwell_s is not None
     return acquisition.t1_dwell_s
+
+
+def dead_points(acquisition: HypercomplexAcquisition) -> tuple[float, float]:
+    """The dead times of t1 and of t2, each in its own points."""
+    return acquisition.t1_dead_time_s / t1_dwell_s(acquisition), acquisition.dead_time_s / acquisition.dwell_s
 
 
 def f1_point_hz(acquisition: HypercomplexAcquisition) -> float:
@@ -94,6 +127,7 @@ def f1_distance_hz(first_hz: float, second_hz: float, acquisition: HypercomplexA
 
 
 def near_axis(peak: Peak, acquisition: HypercomplexAcquisition) -> bool:
+    """Whether the peak lies within half a point of F1 = 0."""
     return abs(peak.f1_hz) < f1_point_hz(acquisition) / 2
 
 

@@ -1,5 +1,6 @@
 """The analysis of variable-angle correlation spectroscopy (VACSY)."""
 
+from dataclasses import replace
 from functools import cached_property
 from math import pi
 from typing import NamedTuple
@@ -7,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from spinstop.processing.linalg.exponentials import rate_penalty, without_lines
+from spinstop.processing.linalg.exponentials import duals, rate_penalty, without_lines
 from spinstop.processing.linalg.reconstruction import frequencies
 from spinstop.processing.rule.bands import Bands
 from spinstop.processing.rule.findings import FailedCheck, Findings, Quantity
 from spinstop.processing.rule.passes.analysis import PassAnalysis, PassEstimator
 from spinstop.processing.rule.passes.search import SearchResult, evidence_of
+from spinstop.processing.twod.envelope import SHAPE_ERROR, Envelopes, choose_envelopes, joined
 from spinstop.processing.twod.fourier import FourierAxis, phase_turns
 from spinstop.processing.twod.lines import dead_time_gain, in_hz, refine_and_merge, shared_lines
 from spinstop.processing.twod.models import Site, TwoDOptions, VacsyAcquisition, VacsyResults
@@ -37,6 +39,14 @@ from spinstop.processing.twod.vacsy import (
 )
 from spinstop.processing.types import ComplexArray, RealArray, View
 
+# The lines may leave this share of the signal's power, beyond so many times that of noise, which may be
+# coloured.
+_POOR_FIT, _NOISE_ALLOWANCE = 0.002, 5.0
+_MISFIT = FailedCheck(
+    "misfit",
+    "the sites do not describe all of the signal at the magic angle",
+    "Lines overlap or are badly shaped, so a tensor may be off by more than its error. Shim the magnet.",
+)
 _COARSE = FailedCheck(
     "coarse_angles",
     "the angles lie too far apart for so large an anisotropy",
@@ -81,13 +91,19 @@ class VacsyAnalysis(PassAnalysis[_Details]):
             poles = refine_and_merge(
                 middle[None], shared_lines(search, self._options.t2_rank), not self._options.t2_rank
             )
+            if not self._options.t2_rank:
+                poles = joined(middle[None], poles, self._grid.dead_points, self._noise(search, poles))[0]
             poles = poles[np.argsort(np.angle(poles))]
         amplitudes = slice_amplitudes(search.average, self._slicer, poles)
-        tried = {line: self._site(search, amplitudes, poles, line) for line in range(len(poles))}
+        whitened = middle / np.sqrt(self._noise(search, poles))
+        envelopes = choose_envelopes(whitened[None], poles)
+        failed = [_MISFIT] * (bool(len(poles)) and _is_misfit(whitened, envelopes))
+        tried = {line: self._site(search, amplitudes, envelopes, line) for line in range(len(poles))}
         artefacts = np.array([bool(site and self._is_artefact(site)) for site in tried.values()], bool)
         certain = {line: site for line, site in tried.items() if site and not artefacts[line]}
         sites = {line: site for line, site in certain.items() if self._wanted(site.isotropic_hz)}
         outside = [site for line, site in certain.items() if line not in sites]
+        failed += [_COARSE] * any(map(self._undersampled, sites.values()))
         findings = Findings(
             VacsyResults(sites=tuple(sites.values()), snr=self._snr(search, middle, poles, artefacts)),
             [
@@ -97,7 +113,7 @@ class VacsyAnalysis(PassAnalysis[_Details]):
             [self._quantity(site) for site in sites.values()],
             noun="site",
             outside_hz=[site.isotropic_hz for site in sorted(outside, key=lambda site: -site.amplitude)],
-            checks=[_COARSE] * any(map(self._undersampled, sites.values())),
+            checks=[replace(check, withholds_goal=self._options.goal == "precision") for check in failed],
         )
         return findings, _Details(slices, amplitudes, poles, sites)
 
@@ -110,10 +126,10 @@ class VacsyAnalysis(PassAnalysis[_Details]):
         return noise_density(mean, self._grid.magic_row)
 
     def _site(
-        self, search: SearchResult, amplitudes: SliceAmplitudes, poles: ComplexArray, line: int
+        self, search: SearchResult, amplitudes: SliceAmplitudes, envelopes: Envelopes, line: int
     ) -> Site | None:
         """The site of one line, if that is certain and lies in no excluded band."""
-        average, grid = search.average, self._grid
+        average, grid, poles = search.average, self._grid, envelopes.poles
         (isotropic_hz,), (width_hz,) = in_hz(poles[line : line + 1], self._acquisition.dwell_s)
         middle, gain = len(grid.steps) // 2, dead_time_gain(poles, grid.dead_points)[line] * average.scale
         filters = amplitudes.filters[..., line]
@@ -131,17 +147,31 @@ class VacsyAnalysis(PassAnalysis[_Details]):
             return None
         tensor = fit_tensor(values, amplitudes.variance[:, line], grid.steps.astype(float))
         to_hz = 1 / (2 * pi * grid.step_s)
-        penalty = 1 + rate_penalty(poles[line], grid.points, grid.dead_points)
+        amplitude = abs(values[middle])
+        error = np.sqrt(variance[0] / 2 * (1 + rate_penalty(poles[line], grid.points, grid.dead_points)))
+        tensor_error = tensor.error(average.error(shares(tensor.sensitivity).real))
+        if envelopes.degree:
+            free = envelopes.amplitude_filters(grid.dead_points)[:, line]
+            amplitude = abs(np.sum(average.mean * self._slicer.back(np.outer(grid.steps == 0, free))))
+            error = np.sqrt(variance[0] / 2) * np.linalg.norm(free) / np.linalg.norm(filters[middle])
+            tensor_error = np.hypot(tensor_error, SHAPE_ERROR * tensor.anisotropy)
+            if amplitude < max(3 * error, 3 * SHAPE_ERROR * np.abs(amplitudes.centre).max()):
+                return None
+            error = np.hypot(error, SHAPE_ERROR * amplitude)
         return Site(
             isotropic_hz=isotropic_hz,
             principal_hz=tuple(isotropic_hz + tensor.principal() * to_hz),
-            amplitude=abs(values[middle]) * gain,
-            amplitude_se=np.sqrt(variance[0] / 2 * penalty) * gain,
+            amplitude=amplitude * gain,
+            amplitude_se=error * gain,
             width_hz=width_hz,
             anisotropy_hz=tensor.anisotropy * to_hz,
-            anisotropy_hz_se=tensor.error(average.error(shares(tensor.sensitivity).real)) * to_hz,
+            anisotropy_hz_se=tensor_error * to_hz,
             asymmetry=tensor.asymmetry,
         )
+
+    def _noise(self, search: SearchResult, poles: ComplexArray) -> float:
+        """The variance of one point near these lines."""
+        return search.average.noise_variance(duals(poles, self._grid.points))
 
     def _is_artefact(self, site: Site) -> bool:
         """Whether this is the receiver's offset or ringing. Both are the same at every angle."""
@@ -211,6 +241,13 @@ class VacsyAnalysis(PassAnalysis[_Details]):
             "powder": anisotropic_spectra(values * sizes, self._size, reach).T,
             "powder_fit": anisotropic_spectra(decays * sizes, self._size, reach).T,
         }
+
+
+def _is_misfit(signal: ComplexArray, envelopes: Envelopes) -> bool:
+    """Whether these lines leave much of a signal whose noise has variance 1."""
+    residual = signal - signal @ envelopes.duals() @ envelopes.basis()
+    left, whole = np.linalg.norm(residual) ** 2, np.linalg.norm(signal) ** 2
+    return bool(left > _NOISE_ALLOWANCE * len(signal) + _POOR_FIT * whole)
 
 
 class VacsyEstimator(PassEstimator):

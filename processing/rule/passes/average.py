@@ -50,6 +50,12 @@ class PassAverage:
         disagree = own > pooled * float(special.gammainccinv(few, _OVERRULING_CHANCE) / few)
         return np.maximum(own, pooled), np.where(disagree, np.float32(few), few * rows)
 
+    def noise_variance(self, filters: ComplexArray) -> float:
+        """The variance of one point, at the noisiest frequency that filters [points, lines] select."""
+        outputs = np.sum(np.abs(self.deviations @ filters) ** 2, axis=0)
+        per_point = outputs / np.sum(np.abs(filters) ** 2, axis=0)
+        return float(per_point.mean(axis=tuple(range(per_point.ndim - 1))).max(initial=1e-24))
+
     def error(self, shares: RealArray) -> float:
         """The standard error of a real linear measure, from each row's share in it, [groups, rows]."""
         pooled, own = np.sum(shares**2), np.sum(shares.sum(axis=1) ** 2)

@@ -92,3 +92,23 @@ def test_offset_and_ringing_are_no_peaks(facts, signal, ringing):
     assert_right_sizes(analysed(facts, passes(signal, 0.3, 16) + ringing + 0.5j)[0])
     blank, _ = analysed(facts, passes(0 * signal, 0.3, 16) + ringing + 0.5j)
     assert (blank.goal_met, blank.peaks, blank.sites) == (False, (), ())
+
+
+ENVELOPES = {"gaussian": np.exp(-((TIME / 14) ** 2)), "lopsided": (1 - 0.1j * TIME) ** -2}
+
+
+@pytest.mark.parametrize("rms", [0.3, 0.01])
+@pytest.mark.parametrize("envelope", ENVELOPES.values(), ids=ENVELOPES)
+@pytest.mark.parametrize("facts", [STATES, SPINNING], ids=["hypercomplex", "vacsy"])
+def test_lines_that_are_not_lorentzian_keep_their_number_and_their_size(facts, envelope, rms):
+    if facts is STATES:
+        undamped = plane(STATES, [(f1, f2, width1, 0, volume) for f1, f2, width1, _, volume in PEAKS])
+    else:
+        undamped = powder(SPINNING, TENSORS_HZ[::2], 0)
+    assert_right_sizes(analysed(facts, passes(undamped * envelope, rms, 32))[0])
+
+
+def test_drift_within_a_pass_withholds_the_volumes():
+    rows = [plane(STATES, [(f1 + n, f2 + n, *rest) for f1, f2, *rest in PEAKS])[n] for n in range(32)]
+    verdict, _ = analysed(STATES, passes(np.array(rows), 0.1), precision=0.5)
+    assert (verdict.goal_met, verdict.failed_checks) == (False, ("misfit",))

@@ -138,11 +138,11 @@ def test_half_of_the_real_tocsy_extends_to_near_the_whole(data):
     assert rms(extended - whole @ phasing) < rms(zero_filled - whole @ phasing) / 2
 
 
-def test_lines_that_are_not_lorentzian_get_a_warning():
+def test_gaussian_lines_give_their_true_volumes():
     facts = states()
     gaussian = np.exp(-((np.arange(64) / 20) ** 2))
     verdict, _ = analysed(facts, passes(plane(facts, PEAKS[:2]) * gaussian, 0.001), form="shared")
-    assert "not Lorentzian" in verdict.warnings[-1]
+    assert [peak.volume for peak in verdict.peaks] == pytest.approx([1.0, 0.8], rel=0.01)
 
 
 @pytest.mark.parametrize("sine", [0, 1])
