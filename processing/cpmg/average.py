@@ -8,13 +8,18 @@ from math import prod
 import numpy as np
 
 from spinstop.processing.cpmg.acquisition import CpmgAcquisition
-from spinstop.processing.cpmg.shape import EchoShape, find_shape, measure_drift, point_times, top_filter
+from spinstop.processing.cpmg.scans import Alignment, ReceiverOffset
+from spinstop.processing.cpmg.shape import EchoShape, find_shape, top_filter
+from spinstop.processing.rule.findings import FailedCheck
 from spinstop.processing.rule.subaverages import SubAverages
 from spinstop.processing.types import ComplexArray, RealArray
 
-_MOST_GROUPS, _FEWEST_GROUPS = 63, 9
-_STORED_VALUES = 1 << 21
+# The sub-averages hold about this many values, within these bounds on their number.
+_STORED_VALUES, _MOST_GROUPS, _FEWEST_GROUPS = 1 << 21, 63, 9
+# An echo with this many times the usual noise power was hit by a burst of interference.
 _BURST = 3.0
+# The first reference for alignment comes from so many scans. With more, noise could pass for an echo.
+_REFERENCE_SCANS = 8
 
 
 @dataclass(frozen=True)
@@ -27,51 +32,65 @@ class Train:
     weights: RealArray
     """Each echo's inverse noise amplitude, about 1."""
     seen: bool
+    """An echo stands over the noise."""
+    scans: int
+    is_magnitude: bool
+    """Every scan has one point an echo, which is real and not negative."""
 
 
 class EchoAverage:
-    """Scans are dealt into a fixed number of groups, whose scatter gives the noise of any later filter."""
+    """The corrected scans in sub-averages, whose scatter gives the noise of any later filter.
+
+    Args:
+        acquisition: The shape and the timing of a scan.
+        align: Whether to correct each scan's frequency and phase.
+    """
 
     def __init__(self, acquisition: CpmgAcquisition, align: bool) -> None:
-        self.drift_hz = self.drift_deg = 0.0
-        self._acquisition = acquisition
-        self._align = align
+        self.alignment = Alignment(acquisition, align)
+        self._acquisition, self._offset = acquisition, ReceiverOffset()
         groups = min(max(_STORED_VALUES // prod(acquisition.shape), _FEWEST_GROUPS), _MOST_GROUPS)
         self._groups = SubAverages(acquisition, groups)
-
-    @property
-    def count(self) -> int:
-        return self._groups.count
+        self._is_magnitude, self._seen = acquisition.points == 1, False
 
     def mean(self) -> ComplexArray:
+        """The mean echoes, [echoes, points]."""
         return self._groups.mean()
 
     def add(self, scans: ComplexArray) -> None:
-        if not len(scans):
-            return
-        reference = find_shape(self.mean() if self.count else scans[0])
-        if self._align:
-            scans = self._aligned(scans, reference)
+        """Takes in scans, [n, echoes, points]."""
+        is_real = not scans.imag.any()
+        self._is_magnitude &= is_real and bool((scans.real >= 0).all())
+        if not is_real:
+            scans = self._offset.removed(scans)
+        reference = self._reference(scans)
+        scans = self.alignment.aligned(scans, reference)
         self._groups.add(scans, _burst_weights(scans, reference.echo))
 
     def train(self, noise_factor: float = 1.0) -> Train:
-        mean = self.mean()
+        """The echo tops. `noise_factor` multiplies the variance that the scatter shows."""
+        mean, totals = self.mean(), self._groups.row_weights()
         shape = find_shape(mean)
-        take = top_filter(mean, shape, self._acquisition)
-        deviations, total = self._groups.deviations(take)[..., 0], self._groups.row_weights()
-        return Train(mean @ take, deviations * noise_factor**0.5, np.sqrt(total / total.mean()), shape.seen)
+        take, self._seen = top_filter(mean, shape, self._acquisition), shape.seen
+        deviations = self._groups.deviations(take)[..., 0] * noise_factor**0.5
+        weights = np.sqrt(totals / totals.mean())
+        return Train(mean @ take, deviations, weights, shape.seen, self._groups.count, self._is_magnitude)
 
-    def _aligned(self, scans: ComplexArray, reference: EchoShape) -> ComplexArray:
-        """Each scan is aligned by itself; failing that with its block; failing that as the one before."""
-        times, gain = point_times(self._acquisition), max(self.count, 1)
-        hz, phase, safe = measure_drift(scans, reference, gain, times)
-        if not safe.all():
-            together = measure_drift(scans.mean(axis=0)[None], reference, gain / len(scans), times)
-            held = (self.drift_hz, np.radians(self.drift_deg))
-            fallback = (together[0][0], together[1][0]) if together[2][0] else held
-            hz, phase = np.where(safe, hz, fallback[0]), np.where(safe, phase, fallback[1])
-        self.drift_hz, self.drift_deg = float(hz[-1]), float(np.degrees(phase[-1]))
-        return scans * np.exp(-1j * (2 * np.pi * np.outer(hz, times) + phase[:, None]))[:, None, :]
+    def failed_checks(self) -> list[FailedCheck]:
+        """What the scans contradict, as of the latest `train`."""
+        return [*self.alignment.failed(self._seen), *self._offset.failed()]
+
+    def _reference(self, scans: ComplexArray) -> EchoShape:
+        """The echo of the mean or, at the start, the echo that the scans share whatever their phases."""
+        shape = find_shape(self.mean() if self._groups.count else scans[0])
+        if shape.seen or self._groups.count:
+            return shape
+        some = scans[:_REFERENCE_SCANS]
+        shares = np.linalg.svd(some[:, : max(some.shape[1] // 4, 1)].mean(axis=1), full_matrices=False)[0][
+            :, 0
+        ]
+        shared = find_shape(np.tensordot(shares.conj() * np.exp(1j * np.angle(shares[0])), some, 1))
+        return shared if shared.seen else shape
 
 
 def _burst_weights(scans: ComplexArray, echo: ComplexArray) -> RealArray:

@@ -38,3 +38,10 @@ def abv_percent(mole_fraction: float) -> float:
     x = min(max(mole_fraction, 0.0), 1.0)
     w = x * _ETHANOL_G / (x * _ETHANOL_G + (1 - x) * _WATER_G)
     return float(100 * w * _DENSITY(w) / _DENSITY(1.0))
+
+
+def mole_fraction_of(abv: float) -> float:
+    """The inverse of `abv_percent`."""
+    from scipy.optimize import brentq
+
+    return float(brentq(lambda x: abv_percent(x) - abv, 0.0, 1.0))

@@ -8,7 +8,7 @@ A group of equivalent protons acts as one spin of each total that it can have, s
 eigenvalues are raised to each echo's power.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, reduce
 from itertools import product
 from math import comb, prod
@@ -38,14 +38,25 @@ class Sequence:
 
 @dataclass(frozen=True)
 class _Block:
+    """One choice of total spin for each group. H does not mix it with the others."""
+
     weight: float
     energies: RealArray
+    """The eigenvalues of H in rad/s, and below its eigenvectors. Both may have a leading axis of parts."""
     states: RealArray
+    shift_hz: RealArray
     coupling_hz: RealArray
     m: RealArray
     raising: RealArray
     x_values: RealArray
     x_states: RealArray
+
+    def scaled(self, scales: RealArray) -> "_Block":
+        """The block for each of `scales` [parts, 2], which multiply the couplings and the shifts."""
+        distinct, index = np.unique(scales, axis=0, return_inverse=True)
+        hz = np.tensordot(distinct, np.stack([self.coupling_hz, self.shift_hz]), 1)
+        energies, states = np.linalg.eigh(2 * np.pi * hz)
+        return replace(self, energies=energies[index.ravel()], states=states[index.ravel()])
 
     def free(self, seconds: float) -> ComplexArray:
         return _from_spectrum(self.states, np.exp(-1j * self.energies * seconds))
@@ -56,7 +67,7 @@ class _Block:
 
 def _from_spectrum(vectors: RealArray, values: ComplexArray) -> ComplexArray:
     values = values[..., None, :]
-    return (vectors * values.real) @ vectors.T + 1j * ((vectors * values.imag) @ vectors.T)
+    return (vectors * values.real) @ vectors.mT + 1j * ((vectors * values.imag) @ vectors.mT)
 
 
 def _totals(protons: int) -> list[tuple[int, int]]:
@@ -78,9 +89,8 @@ def _blocks(system: SpinSystem, spectrometer_mhz: float) -> tuple[_Block, ...]:
             continue
         z = [np.diag((size - 1) / 2 - np.arange(size)) for size in sizes]
         up = [np.diag(np.sqrt(np.arange(1, size) * np.arange(size - 1, 0, -1)), 1) for size in sizes]
-        shift_hz = sum(
-            _embed(sizes, {i: z[i]}) * g.shift_ppm * spectrometer_mhz for i, g in enumerate(system.groups)
-        )
+        shifts_ppm = [_embed(sizes, {i: z[i]}) * group.shift_ppm for i, group in enumerate(system.groups)]
+        shift_hz = np.sum(shifts_ppm, axis=0) * spectrometer_mhz
         j_hz = np.zeros((prod(sizes), prod(sizes)))
         for coupling in system.couplings:
             i, j = (index[name] for name in coupling.between)
@@ -91,7 +101,7 @@ def _blocks(system: SpinSystem, spectrometer_mhz: float) -> tuple[_Block, ...]:
         energies, states = np.linalg.eigh(2 * np.pi * (shift_hz + j_hz))
         x_values, x_states = np.linalg.eigh((raising + raising.T) / 2)
         weight = prod(times for _, times in choice) / norm
-        blocks.append(_Block(weight, energies, states, j_hz, m, raising, x_values, x_states))
+        blocks.append(_Block(weight, energies, states, shift_hz, j_hz, m, raising, x_values, x_states))
     return tuple(blocks)
 
 
@@ -100,11 +110,17 @@ def _embed(sizes: list[int], operators: dict[int, RealArray]) -> RealArray:
 
 
 def propagate(
-    system: SpinSystem, spectrometer_mhz: float, sequence: Sequence, b1: RealArray, turns: RealArray
+    system: SpinSystem,
+    spectrometer_mhz: float,
+    sequence: Sequence,
+    b1: RealArray,
+    turns: RealArray,
+    scales: RealArray | None = None,
 ) -> ComplexArray:
     """The signals [parts, around, echoes] of parts of a sample.
 
     Each part has its flip angles scaled by `b1`, and precesses by `turns` in half an echo spacing.
+    `scales` [parts, 2] multiplies its couplings and its chemical shifts.
     The parts are meant to be averaged over evenly spread `turns`, as a wide line does. Where the first echo
     has a time of its own, only what the first pulse refocuses is kept: the rest misses every later echo.
     """
@@ -114,7 +130,8 @@ def propagate(
         step = max(1, _VALUES_AT_ONCE // (size * max(size, sequence.echoes)))
         for start in range(0, len(b1), step):
             some = slice(start, start + step)
-            signals[some] += block.weight * _train(block, sequence, b1[some], turns[some])
+            own = block if scales is None else block.scaled(scales[some])
+            signals[some] += block.weight * _train(own, sequence, b1[some], turns[some])
     return signals
 
 
@@ -129,24 +146,26 @@ def _train(block: _Block, sequence: Sequence, b1: RealArray, turns: RealArray) -
     fx, along_z = (block.raising + block.raising.T) / 2, np.diag(block.m)
     if abs(sequence.first_s - sequence.spacing_s) < 0.01 * sequence.spacing_s:
         first = early @ shifted @ early
-        state, along_z = _turn(first, fx), -_turn(first, along_z)
+        state, along_z = _evolve(first, fx), -_evolve(first, along_z)
     else:
-        refocused = _turn(pulse, _turn(early, block.raising / 2)) * (block.m[None, :] - block.m[:, None] == 1)
-        state = _turn(early, refocused)
+        refocused = _evolve(pulse, _evolve(early, block.raising / 2)) * (
+            block.m[None, :] - block.m[:, None] == 1
+        )
+        state = _evolve(early, refocused)
         state = state + _dagger(state)
     state = state * np.sin(np.pi / 2 * b1)[:, None, None]
 
     observed = block.raising
     if sequence.with_z:
         state, observed = state + 1j * along_z, fx
-    probes = [_turn(block.free(-time), observed) if time else observed for time in sequence.around_s]
+    probes = [_evolve(block.free(-time), observed) if time else observed for time in sequence.around_s]
     if not sequence.j_refocused:
         return _observe(period, state, probes, sequence.echoes)
     # The first 90° pulse falls on the second echo, or on the first if that has had time to evolve.
     skipped = int(sequence.first_s > sequence.spacing_s / 2)
     if skipped:
-        state = _turn(_dagger(period), state)
-    halfway = [_turn(_dagger(period), probe) for probe in probes]
+        state = _evolve(_dagger(period), state)
+    halfway = [_evolve(_dagger(period), probe) for probe in probes]
     pairs = _observe(
         period @ block.pulse(np.pi / 2 * b1) @ period, state, probes + halfway, sequence.echoes // 2 + 1
     )
@@ -206,5 +225,5 @@ def _dagger(matrix: np.ndarray) -> np.ndarray:
     return matrix.conj().swapaxes(-1, -2)
 
 
-def _turn(propagator: np.ndarray, operator: np.ndarray) -> np.ndarray:
+def _evolve(propagator: np.ndarray, operator: np.ndarray) -> np.ndarray:
     return propagator @ operator @ _dagger(propagator)

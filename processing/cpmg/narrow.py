@@ -34,7 +34,7 @@ _STARTS = [(shape, rms**2, angle) for shape, rms in _START_SPREADS for angle in 
 _NODES = [np.unique(flip_errors(shape, 24)) for shape in SHAPES]
 
 
-def narrow_pulls(values: RealArray) -> RealArray:
+def narrow_inverse_widths(values: RealArray) -> RealArray:
     """The inverse widths of the priors. No line is narrower than a single offset."""
     widths = _WIDTHS.copy()
     if values[1] > 1:
@@ -43,7 +43,7 @@ def narrow_pulls(values: RealArray) -> RealArray:
 
 
 def _waves(angle: float, rho: float = 1.0) -> RealArray:
-    """[X or Z, value or slope with θ or with ρ, series]. Past ρ = 1 the weights go on in a straight line."""
+    """[X or Z, value or derivative by θ or by ρ, series]. Past ρ = 1 the weights go on linearly."""
     inside = min(max(rho, -1.0), 1.0)
     slopes = ORDERS * inside ** np.maximum(ORDERS - 1, 0)
     sizes = inside**ORDERS + (rho - inside) * slopes
@@ -52,7 +52,7 @@ def _waves(angle: float, rho: float = 1.0) -> RealArray:
 
 
 def _ripples(shape: int, step: float, pulses: np.ndarray) -> RealArray:
-    """[value or slope with the step, c₁ or c₂, echoes], for errors of unit rms and φ = step · error."""
+    """[value or derivative by the step, c₁ or c₂, echoes], for errors of unit rms and φ = step · error."""
     errors = _NODES[shape]
     turned = np.exp(1j * step * np.outer(errors, pulses))
     second, third, fourth = errors ** np.arange(2, 5)[:, None] @ turned * (1 - pulses % 2 * 2) / len(errors)
@@ -91,7 +91,7 @@ class NarrowLine:
         return np.concatenate(np.stack(found, axis=3))
 
     def patterns(self, shape: int, parameters: RealArray, rows: tuple[int, ...]) -> RealArray:
-        """[value then the slope with each parameter, rows, echoes]."""
+        """[value then the derivative by each parameter, rows, echoes]."""
         signed, angle, rho, along_z = parameters[:4]
         variance, sizes = abs(signed), parameters[4:]
         weights, waves = flip_weights(shape, variance), _waves(angle, rho)
@@ -100,7 +100,7 @@ class NarrowLine:
         for term, row in enumerate(rows):
             table, out = self._tables[row][used], found[:, term]
             if row:
-                # [value or slope with θ or with ρ, value or slope with the variance, echoes]
+                # [value or derivative by θ or by ρ, value or derivative by the variance, echoes]
                 x, z = weights[:, used] @ (waves @ table).transpose(1, 2, 0, 3)
                 whole = x + along_z * z
                 out[:2], out[2:4], out[4] = whole[0], whole[1:, 0], z[0, 0]

@@ -1,7 +1,7 @@
 """The measured noise of an echo train, and what a fit's residual adds to it."""
 
 from dataclasses import dataclass
-from math import exp, log, sqrt
+from math import exp, sqrt
 
 import numpy as np
 from scipy.linalg import matmul_toeplitz
@@ -12,9 +12,14 @@ from spinstop.processing.rule.evidence import power_ratio, ratio_evidence
 from spinstop.processing.rule.subaverages import widened
 from spinstop.processing.types import RealArray
 
+# The scatter of fewer sub-averages says less about the noise than the residual does.
 _FEWEST_GROUPS = 4
+# Data in single precision are good to about this share of their largest value.
 _ROUNDING = 1e-6
+# Noise exceeds so many standard deviations in fewer than 1 in 5,000 analyses.
 _MISFIT_SIGMAS = 3.6
+# A residual with this many times the noise's power over 32 echoes or more is always a misfit.
+_PLAIN_MISFIT = 4.0
 # A compound must explain more than this share of what the model leaves unexplained.
 _MISFIT_SHARE = 0.15
 
@@ -36,13 +41,20 @@ def rough_level(train: Train) -> float:
     floor = _ROUNDING * float(np.abs(train.tops).max()) or 1.0
     if (rows := scatter(train)) is not None:
         return max(sqrt(((rows * train.weights) ** 2).sum(axis=0).mean()), floor)
-    bends = float(np.median(np.abs(np.diff(train.tops.real, 2)))) / (0.6745 * sqrt(6))
+    bends = _roughness(train.tops.real)
     quadrature = float(np.std(train.tops.imag * train.weights))
     return max(min(bends, quadrature) if quadrature > floor else bends, floor)
 
 
+def _roughness(values: RealArray) -> float:
+    """The standard deviation of white noise with the same median second difference."""
+    return float(np.median(np.abs(np.diff(values, 2)))) / (0.6745 * sqrt(6))
+
+
 @dataclass(frozen=True)
 class Misfit:
+    """How far the residual exceeds the noise."""
+
     ratio: float
     """Residual power over noise power."""
     excess: float
@@ -75,6 +87,9 @@ class Noise:
             quadrature = float(np.mean((train.tops.imag * train.weights) ** 2))
             self._circular = quadrature > 1e-6 * own
             level = quadrature if self._circular else float(np.mean(np.diff(weighted) ** 2)) / 2
+            # Jitter of the phase makes the imaginary part far noisier than the real one.
+            if self._circular and (rough := _roughness(weighted)) < _roughness(train.tops.imag) / 2:
+                level = rough**2
             expected = level / train.weights**2
             self.variance = own / train.weights**2 + self._floor.min()
             self._count = max((len(residual) - parameters) // 2, 1) + 1
@@ -83,10 +98,18 @@ class Noise:
     def se(self, h: RealArray) -> float:
         """The standard error of a filter's output.
 
+        A model that does not fit adds its residual to the noise, as in the sandwich estimator (White,
+        Econometrica 48, 817, 1980).
+        """
+        of_misfit = sqrt(h**2 @ self._residual**2) if self.misfit.excess else 0.0
+        return max(self.se_of_noise(h), of_misfit)
+
+    def se_of_noise(self, h: RealArray) -> float:
+        """The standard error that the noise alone gives a filter's output.
+
         Σ h²·variance has many degrees of freedom, but takes the echoes to be independent. The filter's own
         scatter assumes nothing, and replaces it when clearly larger; with no scatter, the residual's
-        correlation from echo to echo is allowed for. A model that does not fit adds its residual, as in the
-        sandwich estimator (White, Econometrica 48, 817, 1980).
+        correlation from echo to echo is allowed for.
         """
         variance = float(h**2 @ self.variance)
         if self._rows is not None:
@@ -94,17 +117,15 @@ class Noise:
             variance = float(widened(variance, direct, len(self._rows) - 1))
         else:
             variance = max(variance, self._correlated(h))
-        if self.misfit.excess:
-            variance = max(variance, float(h**2 @ self._residual**2))
         return sqrt(variance)
 
-    def evidence(self, value: complex, h: np.ndarray) -> float:
-        """−ln of the chance that noise alone gives this output."""
-        return ratio_evidence(abs(value) ** 2 / self._power(h), self._count)
+    def evidence_over_misfit(self, value: float, h: RealArray, unexplained: float) -> float:
+        """−ln of the chance that noise, or what the model leaves unexplained, gives this output.
 
-    def evidence_over_misfit(self, value: float, h: RealArray) -> float:
-        """The same where what the model leaves unexplained might also give it."""
-        return ratio_evidence(value**2 / max(self._power(h), self._unexplained(h)), self._count)
+        `unexplained` is the square of an output that the caller has found in the residual.
+        """
+        power = max(self._power(h), self._unexplained(h), _MISFIT_SHARE * unexplained)
+        return ratio_evidence(value**2 / power, self._count)
 
     def detectable(self, h: RealArray, threshold: float) -> float:
         """The true output that passes the threshold in 95 % of runs."""
@@ -140,7 +161,9 @@ class Noise:
         excess = 0.0
         for length in {echoes, max(echoes // 4, min(echoes, 16))}:
             have, want = float(seen[:length].sum()), float(due[:length].sum())
-            if have > want * exp(_MISFIT_SIGMAS * self._log_sd(length) + log(1.1)):
+            limit = 1.1 * exp(_MISFIT_SIGMAS * self._log_sd(length))
+            limit = min(limit, _PLAIN_MISFIT) if length >= 32 else limit
+            if have > want * limit:
                 excess = max(excess, have - want)
         return Misfit(float(seen.sum() / due.sum()), excess)
 

@@ -1,11 +1,10 @@
-"""How a simulated basis reaches the fit."""
+"""The simulated echo train of one compound, in the forms that the fit needs."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from spinstop.processing.cpmg.acquisition import CpmgAcquisition
 from spinstop.processing.cpmg.models import SpinGroup, SpinSystem
 from spinstop.processing.types import RealArray
 
@@ -20,6 +19,12 @@ PATTERN_ERROR = 0.003
 
 FLIP_ERRORS = np.concatenate([np.arange(0, 12) * 0.01, np.arange(6, 16) * 0.02])
 """The fractional errors of the flip angle at which a pattern is simulated."""
+
+CHANGE_FLIP_ERRORS = np.array([0, 0.025, 0.05, 0.075, 0.1, 0.14, 0.2])
+"""The fewer flip errors at which a pattern is also simulated with other couplings and shifts."""
+
+REACH = 2.5
+"""The standard deviations by which the fit may move the couplings and the shifts."""
 
 ORDERS = np.arange(24).reshape(-1, 2).T
 """The orders n of a Fourier series in θ, the angle through which water precesses in half a spacing. Half a
@@ -40,7 +45,7 @@ class Pattern:
     the terms in cos nθ for its `ORDERS`, then those in sin nθ. The pattern's first is that of a wide line."""
     folded: Callable[[], float]
     """The share of its signal that is folded into the J-spectrum from outside."""
-
-
-CpmgBasis = Callable[[str | SpinSystem, CpmgAcquisition], Pattern]
-"""Raises `SettingError` for a name that it does not know."""
+    change: Callable[[int], RealArray] | None = None
+    """For an index of `CHANGE_FLIP_ERRORS`: how the pattern of a wide line changes with the couplings and the
+    shifts. It is a Chebyshev series [coupling, shift, echoes] over ±`REACH` standard deviations of each. It
+    is None for a system that is too large, or that is known exactly."""

@@ -1,5 +1,6 @@
 """How the settings and the results of a CPMG run are shown."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from spinstop.processing.cpmg.compounds import SYSTEMS
@@ -16,6 +17,7 @@ from spinstop.processing.rule.presentation import (
     Setting,
     TrendPlot,
 )
+from spinstop.processing.rule.wording import listed
 
 _SETTINGS = (
     Setting(
@@ -28,6 +30,29 @@ _SETTINGS = (
         metavar="NAME",
         help="A compound to wait for.",
     ),
+    Setting(
+        "water_decay",
+        "Water's decay",
+        hint="Assuming nothing is safe for gels, fruit and juices, and takes several times the transients.",
+        choices=(("single", "One T2, which is tested"), ("any", "Any smooth decay")),
+        help="What the concentrations assume of the water: one T2, which is tested, or nothing.",
+    ),
+    Setting(
+        "water_t1_s",
+        "T1 of the water",
+        "s",
+        hint="With the compounds' T1, this corrects a short repetition time.",
+    ),
+    Setting("compound_t1_s", "T1 of the compounds", "s"),
+    Setting(
+        "calibration",
+        "Calibration",
+        control="json",
+        hint="Paste the text of a file from `spinstop standard`.",
+        flag="--calibration",
+        help="A calibration on a known bottle, from `spinstop standard`.",
+    ),
+    Setting("t2_only", "Measure T2 only", help="Look for no compounds, so that the goal applies to T2."),
     Setting("water_amplitude", "Amplitude of pure H₂O", hint="This is for samples in D₂O."),
     Setting(
         "spin_systems", "Further spin systems", flag="--spin-system", help="A further compound, from a file."
@@ -72,7 +97,7 @@ def _mole_fractions(result: CpmgResults) -> list[Quantity]:
 
 def _t2(result: CpmgResults) -> list[Quantity]:
     note = "logarithmic mean" if len(result.decays) > 1 else ""
-    return Answer("T2", "t2_s", "s", note)(result) if _is_plain_decay(result) else []
+    return Answer("T2", "t2_s", "s", note)(result) if not result.compounds else []
 
 
 def _compound_rows(result: CpmgResults) -> list[_CompoundRow]:
@@ -88,13 +113,40 @@ def _mole_fraction(row: _CompoundRow) -> tuple[float, float] | str | None:
 
 
 def _compound_note(result: CpmgResults) -> str:
-    return ONE_ERROR + " < is the limit at which 95 % of runs would detect the compound." * bool(
-        result.detection_limits
-    )
+    sentences = [ONE_ERROR]
+    if result.detection_limits:
+        sentences.append("< is the limit at which 95 % of runs would detect the compound.")
+    if result.water_decay == "any":
+        sentences.append("Nothing is assumed about the water's decay.")
+    elif result.water_decay:
+        errors = listed(
+            [
+                f"±{100 * (each.mole_fraction_se_any_water or 0):.2g} %"
+                for each in result.compounds
+                if each.detected
+            ]
+        )
+        sentences.append(
+            f"The water is taken to have one T2. Without that assumption the mole fraction is {errors}."
+        )
+    return " ".join([*sentences, *filter(None, [result.rival])])
+
+
+def _percent_from_listed(field: str) -> Callable[[_CompoundRow], tuple[float, float] | None]:
+    def value(row: _CompoundRow) -> tuple[float, float] | None:
+        scale = getattr(row.seen, field, None)
+        return None if scale is None else (scale - 1, getattr(row.seen, f"{field}_se"))
+
+    return value
 
 
 def _fit_note(result: CpmgResults) -> str:
     sentences = []
+    if result.t2_log_mean_s and result.t2_log_mean_s_se:
+        share = 100 * result.t2_log_mean_s_se / result.t2_log_mean_s
+        sentences.append(
+            f"The T2 distribution has a logarithmic mean of {result.t2_log_mean_s:.4g} s ± {share:.2g} %."
+        )
     if result.misfit is not None:
         sentences.append(f"The fit's residual has {result.misfit:.2f} times the power of the noise.")
     if result.b1_spread is not None:
@@ -114,6 +166,8 @@ _TABLES = (
                 "By volume", lambda row: row.seen and (row.seen.abv_percent, row.seen.abv_percent_se), "%"
             ),
             Column("T2", lambda row: row.seen and (row.seen.t2_s, row.seen.t2_s_se), "s"),
+            Column("J change", _percent_from_listed("coupling_scale"), "%", 100),
+            Column("Shift change", _percent_from_listed("shift_scale"), "%", 100),
         ),
         note=_compound_note,
     ),
@@ -131,7 +185,6 @@ _TABLES = (
             Column("Frequency", "frequency_hz", "±Hz"),
             Column("Width", "width_hz", "Hz"),
             Column("Amplitude", "amplitude"),
-            Column("Phase", "phase_deg", "°"),
         ),
         numbered="Line",
     ),
@@ -147,13 +200,34 @@ _TRAIN = CurvePlot(
     points_name="Echo tops",
     residual=True,
 )
+_DISTRIBUTION = CurvePlot(
+    "t2-distribution",
+    "T2 distribution",
+    "t2_grid_s",
+    "T2 (s)",
+    "Amplitude",
+    fit="t2_distribution",
+    fit_name="Distribution",
+    log_x=True,
+    note="The inversion is regularised, so noise alone gives each peak some width.",
+)
 
 
 def _plots(result: CpmgResults) -> tuple[Plot, ...]:
     if _is_plain_decay(result):
-        return _TRAIN, "target", TrendPlot("T2", "T2 (s)", _t2), "snr", "drift"
+        return _TRAIN, _DISTRIBUTION, "target", TrendPlot("T2", "T2 (s)", _t2), "snr", "drift"
     concentration = TrendPlot("Concentration", "Mole fraction (%)", _mole_fractions)
-    return "j-spectrum", "target", concentration, _TRAIN, "singular", "evidence", "snr", "drift"
+    return (
+        "j-spectrum",
+        "target",
+        concentration,
+        _TRAIN,
+        _DISTRIBUTION,
+        "singular",
+        "evidence",
+        "snr",
+        "drift",
+    )
 
 
 PRESENTATION = Presentation(

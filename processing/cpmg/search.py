@@ -1,100 +1,188 @@
 """The search for the best fit of a train, and for the terms that it needs."""
 
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from spinstop.processing.cpmg.dictionary import Pulses
-from spinstop.processing.cpmg.fit import Fit, Problem, beyond, gains_of, refined
+from spinstop.processing.cpmg.basis_set import Pulses
+from spinstop.processing.cpmg.fit import (
+    Fit,
+    Problem,
+    Terms,
+    chi2_gains,
+    project_out,
+    refined,
+    refitted,
+    seeded,
+)
 from spinstop.processing.cpmg.narrow import NARROW_CENTRES
 from spinstop.processing.cpmg.spreads import GAUSSIAN, ONE_SIZE, UNIFORM
 from spinstop.processing.types import RealArray
 
 MAX_DECAYS = 3
+"""More exponentials than these cannot be told apart in one train."""
 
+NARROW_PRICE = 10.0
+"""The fall in χ² at which a narrow line, with its further parameters, is as likely as a wide one."""
+NARROW_PROMISE = 5.0
+"""The fall in χ² that a start on a narrow line must promise, beyond the 1 that noise gives for each term."""
+
+# No usable coil has a larger rms error of its flip angles.
 _MOST_FLIP_ERROR = 0.2
-_LEAST_CHANCE = 0.01
-
-# The fall in χ² that earns a further decay or a baseline, another shape of B1 spread, and a place in the
-# fit for compounds that are not detected.
-_NEW_TERM, _NEW_SHAPE, _SPARED = 22.0, 5.0, 40.0
-# The fall in χ² at which a narrow line, with its further parameters, is as likely as a wide one.
-_NARROW = 10.0
-# The fall in χ² that a start on a narrow line must promise, to be followed up. Noise alone gives about
-# 1 for each of the start's own terms, which comes on top.
-_WORTH_A_TRY = 5.0
+# The falls in χ² that earn a further term, and another shape of B1 spread. Noise gives the first less than
+# once in 10,000 analyses.
+_NEW_TERM, _NEW_SHAPE = 22.0, 5.0
+# A compound's couplings and shifts are fitted once its amplitude is so many standard errors above zero.
+_CLEAR_SIGMAS = 4.0
 
 
-def fit_all(problem: Problem, wide_only: bool = False) -> Fit:
-    """The fit of every compound. It adds decays and a baseline as the data demand.
+def fit_all(problem: Problem) -> Fit:
+    """The best fit with every candidate.
 
     Slow modulation and T2s can stand in for each other, so there are false minima. The fit starts both from
     all compounds at once and from the one that does best alone.
     """
-    rows = tuple(range(len(problem.dictionary.systems) + 1))
-    fits = [_from_grid(problem, rows[1:])]
+    rows = tuple(range(len(problem.basis.systems) + 1))
+    fits = [_with_changes(from_grid(problem, rows[1:]))]
     if len(rows) > 2:
-        alone = best_alone(problem)
-        log_rates = alone.log_rates[np.minimum(rows, 1)]
-        amplitudes = np.zeros(len(rows))
-        amplitudes[list(alone.rows)] = alone.amplitudes
-        fits.append(refined(Fit(problem, rows, np.array([*amplitudes, *log_rates, alone.flip_variance]))))
-    plain = _best_shape(min(fits, key=lambda fit: fit.cost))
-    narrow = [] if wide_only else _on_narrow_line(plain, _WORTH_A_TRY + _NARROW / 2)
-    return min(map(_extended, [plain, *sorted(narrow, key=_score)[:1]]), key=_score)
+        alone = _with_changes(min((from_grid(problem, (row,)) for row in rows[1:]), key=_cost))
+        start = seeded(
+            problem,
+            alone.terms._replace(rows=rows),
+            alone.log_rates[np.minimum(rows, 1)],
+            alone.pulses,
+            alone,
+        )
+        fits.append(refined(start))
+    wide = best_shape(min(fits, key=_cost))
+    # Where a wide line fits, a narrow one is left to the rivals, which try it with fewer compounds.
+    is_good = wide.cost < len(problem.tops) + np.sqrt(2 * len(problem.tops))
+    return _with_changes(extended(wide) if is_good else completed(wide))
 
 
-def with_rivals(fit: Fit) -> tuple[Fit, list[tuple[Fit, float]]]:
-    """The best fit of these compounds on a wide or a narrow line, and others with the chance that each holds.
-
-    The chances are in proportion to exp(−score / 2).
-    """
-    if fit.narrow:
-        # With fewer compounds the starts are judged more sharply, so the narrow line gets a second search.
-        wide = _best_shape(_from_grid(fit.problem, tuple(row for row in fit.rows if row)))
-        fits = [fit, _extended(wide), *_on_narrow_line(wide, _WORTH_A_TRY)]
-    else:
-        fits = [fit, *_on_narrow_line(fit, _WORTH_A_TRY)]
-    kinds = {(each.narrow, each.shape): each for each in sorted(fits, key=_score, reverse=True)}
-    best, *others = ranked = sorted(kinds.values(), key=_score)
-    scores = np.array([_score(each) for each in ranked]) / max(1.0, best.cost / len(best.model))
-    odds = np.exp((scores[0] - scores) / 2)
-    chances = zip(others, (odds[1:] / odds.sum()).tolist(), strict=True)
-    return best, [(other, chance) for other, chance in chances if chance > _LEAST_CHANCE]
+def keep_only(fit: Fit, compounds: Collection[int]) -> Fit:
+    """The fit again, with the singlet and these rows, whose couplings and shifts are free."""
+    kept = [term for term, row in enumerate(fit.rows) if row == 0 or row in compounds]
+    changed = tuple(filter(fit.problem.basis.can_change, sorted(compounds)))
+    terms = fit.terms._replace(rows=tuple(fit.rows[term] for term in kept), changed=changed)
+    if terms == fit.terms:
+        return fit
+    smaller = refitted(fit, terms, fit.log_rates[kept])
+    if smaller.cost > fit.cost + _NEW_SHAPE:
+        smaller = min(smaller, restarted(smaller), key=_cost)
+    return extended(smaller)
 
 
-def _score(fit: Fit) -> float:
+def restarted(fit: Fit) -> Fit:
+    """The same compounds with one singlet on a wide line, fitted afresh from the grid."""
+    fresh = from_grid(fit.problem, tuple(row for row in fit.rows if row))
+    return refitted(fresh, fresh.terms._replace(changed=fit.terms.changed))
+
+
+def from_grid(problem: Problem, compounds: tuple[int, ...]) -> Fit:
+    """The singlet and these rows, from the best point of the grid and from the best with perfect pulses."""
+    basis, terms = problem.basis, Terms((0, *compounds))
+    if not compounds:
+        return refined(seeded(problem, terms, np.array([problem.log_rate]), Pulses()))
+    # The singlet is far the strongest term, so its rate is left free to second order.
+    singlet = np.exp(-np.exp(problem.log_rate) * basis.times) * basis.times ** np.arange(3)[:, None]
+    trains = project_out(singlet, basis.grid_trains[:, compounds])
+    overlaps = (trains @ problem.tops)[..., None]
+    gains = (overlaps * (np.linalg.pinv(trains @ trains.mT, hermitian=True) @ overlaps)).sum(axis=(1, 2))
+    fits: list[Fit] = []
+    for point in dict.fromkeys([gains.argmax(), (gains * (basis.grid[:, 0] == 0)).argmax()]):
+        flip_variance, rate = basis.grid[point]
+        pulses = Pulses(UNIFORM, (flip_variance,))
+        log_rates = np.array([problem.log_rate, *[np.log(rate)] * len(compounds)])
+        log_rates[0] = best_decay(seeded(problem, terms, log_rates, pulses), instead_of=0)[1]
+        fits.append(refined(seeded(problem, terms, log_rates, pulses)))
+    return min(fits, key=_cost)
+
+
+def best_shape(fit: Fit) -> Fit:
+    """The fit with the spread of flip angles that suits it best."""
+    best = min(other_shapes(fit), key=_cost, default=fit)
+    return best if best.cost < fit.cost - _NEW_SHAPE else fit
+
+
+def other_shapes(fit: Fit) -> list[Fit]:
+    """The fit with each other shape of B1 spread. Good pulses show no shape, and give none."""
+    shapes = [shape for shape in (UNIFORM, GAUSSIAN, ONE_SIZE) if shape != fit.terms.shape]
+    if fit.flip_variance < 0.02**2:
+        return []
+    return [refined(replace(fit, terms=fit.terms._replace(shape=shape))) for shape in shapes]
+
+
+def best_decay(fit: Fit, instead_of: int | None = None) -> tuple[float, float]:
+    """The fall in χ² from the best further plain decay, or the best in place of a term, and its ln rate."""
+    problem = fit.problem
+    rates, decays = problem.decay_grid
+    target, others = fit.residual * problem.weights, fit.jacobian
+    if instead_of is not None:
+        target, others = problem.tops * problem.weights, np.delete(fit.trains, instead_of, axis=0)
+    rest = project_out(others * problem.weights, np.vstack([target, decays]))
+    gains = chi2_gains(rest[1:], rest[0])
+    return float(gains.max()), float(np.log(rates[gains.argmax()]))
+
+
+def linear_gain(fit: Fit, columns: RealArray) -> float:
+    """The fall in χ² that further linear terms [terms, echoes] promise, to first order."""
+    weights = fit.problem.weights
+    rest = project_out(fit.jacobian * weights, np.vstack([fit.residual, columns]) * weights)
+    return float(rest[0] @ rest[0] - (project_out(rest[1:], rest[0]) ** 2).sum())
+
+
+def extended(fit: Fit) -> Fit:
+    """The fit with the further decays, offset and alternation that the data demand."""
+    while len(fit.problem.tops) > 3 * len(fit.values):
+        trials = [trial for trial in _extensions(fit) if is_physical(trial)]
+        best = min(trials, key=lambda trial: trial.cost + 4 * len(trial.values), default=fit)
+        # Where the model is wrong in other ways, a further term must earn more.
+        if best.cost > fit.cost - _NEW_TERM * best.cost_scale:
+            break
+        fit = best
+    return fit
+
+
+def is_physical(fit: Fit) -> bool:
+    """Several decays must all be positive. A large offset is believed only under a train that has decayed."""
+    singlets = fit.amplitudes[np.array(fit.rows) == 0]
+    has_decayed = fit.rates.min() * fit.problem.basis.duration_s > 3
+    is_small = abs(fit.offset) < 0.2 * np.abs(fit.problem.tops).max()
+    return bool((is_small or has_decayed) and (len(singlets) == 1 or (singlets > 0).all()))
+
+
+def score(fit: Fit) -> float:
     """χ², with a price on further terms and on a narrow line.
 
     A narrow line can mimic part of any misfit, such as that of an unknown compound. It must remove most.
     """
-    echoes = len(fit.model)
-    prices = 8 * len(fit.rows) + 4 * len(fit.baseline) + _NARROW * fit.narrow
-    return fit.cost + prices * max(1.0, fit.cost / echoes) + 2 * fit.narrow * max(fit.cost - 2 * echoes, 0.0)
+    terms, echoes = fit.terms, len(fit.model)
+    prices = 8 * (len(fit.rows) + terms.alternation) + 4 * terms.offset + NARROW_PRICE * terms.narrow
+    return fit.cost + prices * fit.cost_scale + 2 * terms.narrow * max(fit.cost - 2 * echoes, 0.0)
 
 
-def _on_narrow_line(fit: Fit, least_gain: float) -> list[Fit]:
+def on_narrow_line(fit: Fit, least_gain: float) -> list[Fit]:
     """The same terms on a narrow line, for each shape of spread whose best start gains `least_gain` in χ².
 
     Every start is judged by a linear fit, in which each T2 is free to first order. It may keep a share of
     the present model, as a line of some width would.
     """
-    problem, known = fit.problem, fit.problem.dictionary
-    if known.narrow is None:
+    problem, basis, weights = fit.problem, fit.problem.basis, fit.problem.weights
+    if basis.narrow is None:
         return []
     # On the wrong kind of line a compound's T2 can be far out.
     singlets, near = np.array(fit.rows) == 0, problem.log_rate + np.array([-0.5, 0.5])
     log_rates = np.where(singlets, fit.log_rates, fit.log_rates.clip(*near))
-    decays = (
-        np.exp(-np.outer(np.where(singlets, fit.rates, np.exp(log_rates)), known.times)) * problem.weights
-    )
-    trains = known.narrow.start_patterns[:, :, [row for row in fit.rows if row]] * decays[~singlets]
-    ripples = known.narrow.start_ripples * decays[0]
-    own = np.concatenate([trains[:, 0], trains[:, 0] * known.times, trains[:, 1], ripples], axis=1)
-    smooth = [decays[singlets] * known.times**power for power in (0, 1)]
-    shared = np.vstack([*smooth, fit.model * problem.weights, *[problem.weights] * len(fit.baseline)])
-    own = beyond(shared, own.reshape(-1, own.shape[-1])).reshape(own.shape)
-    target = beyond(shared, problem.tops * problem.weights)
+    decays = np.exp(-np.outer(np.where(singlets, fit.rates, np.exp(log_rates)), basis.times)) * weights
+    trains = basis.narrow.start_patterns[:, :, [row for row in fit.rows if row]] * decays[~singlets]
+    ripples = basis.narrow.start_ripples * decays[0]
+    own = np.concatenate([trains[:, 0], trains[:, 0] * basis.times, trains[:, 1], ripples], axis=1)
+    smooth = [decays[singlets] * basis.times**power for power in (0, 1)]
+    shared = np.vstack([*smooth, fit.model * weights, fit.jacobian[fit.layout.water.start :] * weights])
+    own = project_out(shared, own.reshape(-1, own.shape[-1])).reshape(own.shape)
+    target = project_out(shared, problem.tops * weights)
     normal, overlaps, count = own @ own.mT, own @ target, len(own[0])
     normal += np.eye(count) * (1e-9 * normal + 1e-12 * normal.max() + 1e-300)
     sizes = np.linalg.solve(normal, overlaps[..., None])[..., 0]
@@ -102,112 +190,66 @@ def _on_narrow_line(fit: Fit, least_gain: float) -> list[Fit]:
 
     fits = []
     for shape in (UNIFORM, ONE_SIZE):
-        start = int(np.where([each[0] == shape for each in known.narrow.starts], costs, np.inf).argmin())
+        start = int(np.where([each[0] == shape for each in basis.narrow.starts], costs, np.inf).argmin())
         if costs[start] < fit.cost - least_gain - count:
-            pulses = Pulses(shape, (*known.narrow.starts[start][1:], *NARROW_CENTRES[1:]))
-            fits.append(refined(_seeded(problem, fit.rows, log_rates, pulses, bool(len(fit.baseline)))))
-    if fits and fits[0].shape == UNIFORM and fits[0].cost < fit.cost - _NARROW:
-        fits.append(refined(replace(fits[0], shape=GAUSSIAN)))
+            pulses = Pulses(shape, (*basis.narrow.starts[start][1:], *NARROW_CENTRES[1:]))
+            fits.append(refined(seeded(problem, fit.terms._replace(alternation=False), log_rates, pulses)))
+    if fits and fits[0].terms.shape == UNIFORM and fits[0].cost < fit.cost - NARROW_PRICE:
+        fits.append(refined(replace(fits[0], terms=fits[0].terms._replace(shape=GAUSSIAN))))
     return [each for each in fits if each.flip_variance < _MOST_FLIP_ERROR**2]
 
 
-def best_alone(problem: Problem) -> Fit:
-    """The best fit of the singlet and one compound."""
-    fits = (_from_grid(problem, (row + 1,)) for row in range(len(problem.dictionary.systems)))
-    return min(fits, key=lambda fit: fit.cost)
+def _cost(fit: Fit) -> float:
+    return fit.cost
 
 
-def _from_grid(problem: Problem, compounds: tuple[int, ...]) -> Fit:
-    """The singlet and these rows, from the best point of the grid and from the best with perfect pulses."""
-    known, rows = problem.dictionary, (0, *compounds)
-    if not compounds:
-        return refined(_seeded(problem, rows, np.array([problem.log_rate]), Pulses(), False))
-    # The singlet is far the strongest term, so its rate is left free to second order.
-    singlet = np.exp(-np.exp(problem.log_rate) * known.times) * known.times ** np.arange(3)[:, None]
-    trains = beyond(singlet, known.grid_trains[:, compounds])
-    overlaps = (trains @ problem.tops)[..., None]
-    gains = (overlaps * (np.linalg.pinv(trains @ trains.mT, hermitian=True) @ overlaps)).sum(axis=(1, 2))
-    fits: list[Fit] = []
-    for point in dict.fromkeys([gains.argmax(), (gains * (known.grid[:, 0] == 0)).argmax()]):
-        flip_variance, rate = known.grid[point]
-        pulses = Pulses(UNIFORM, (flip_variance,))
-        log_rates = np.array([problem.log_rate, *[np.log(rate)] * len(compounds)])
-        log_rates[0] = _best_decay(_seeded(problem, rows, log_rates, pulses, False), 0)[1]
-        fits.append(refined(_seeded(problem, rows, log_rates, pulses, False)))
-    return min(fits, key=lambda fit: fit.cost)
+def completed(wide: Fit) -> Fit:
+    """The better of a wide and a narrow line, each with the further terms that it needs."""
+    best = extended(wide)
+    # A narrow line is of use only if it removes much of the misfit, and of what further terms remove.
+    least_gain = max(NARROW_PROMISE + NARROW_PRICE / 2, (wide.cost - min(best.cost, len(wide.model))) / 3)
+    narrow = sorted(on_narrow_line(wide, least_gain), key=score)[:1]
+    return min([best, *(extended(each) for each in narrow if each.cost < 2 * best.cost)], key=score)
 
 
-def keep_only(fit: Fit, compounds: set[int]) -> Fit:
-    """The fit again, with the singlet and these rows of the dictionary, unless the rest cannot be spared.
-
-    Two compounds of like pattern may each be undetected while one of them is clearly there.
-    """
-    kept = [i for i, row in enumerate(fit.rows) if row == 0 or row in compounds]
-    if len(kept) == len(fit.rows):
-        return fit
-    rows = tuple(fit.rows[i] for i in kept)
-    smaller = refined(_seeded(fit.problem, rows, fit.log_rates[kept], fit.pulses, bool(len(fit.baseline))))
-    if smaller.cost > fit.cost + _NEW_SHAPE:
-        smaller = min(smaller, _from_grid(fit.problem, tuple(sorted(compounds))), key=lambda each: each.cost)
-    smaller = _extended(smaller)
-    return fit if smaller.cost > fit.cost + _SPARED * max(1.0, fit.cost / len(fit.model)) else smaller
+def _with_changes(fit: Fit) -> Fit:
+    """The fit with free couplings and shifts for each compound that is clearly there."""
+    errors = np.linalg.norm(fit.response[fit.layout.amplitudes], axis=1) * np.sqrt(fit.cost_scale)
+    clear = [row for row, ok in zip(fit.rows, fit.amplitudes > _CLEAR_SIGMAS * errors, strict=True) if ok]
+    changed = tuple(sorted({*fit.terms.changed, *filter(fit.problem.basis.can_change, clear)}))
+    return fit if changed == fit.terms.changed else refitted(fit, fit.terms._replace(changed=changed))
 
 
-def _best_shape(fit: Fit) -> Fit:
-    if fit.flip_variance < 0.02**2:
-        return fit
-    best = min((refined(replace(fit, shape=shape)) for shape in (GAUSSIAN, ONE_SIZE)), key=lambda f: f.cost)
-    return best if best.cost < fit.cost - _NEW_SHAPE else fit
+def _extensions(fit: Fit) -> Iterator[Fit]:
+    """The fit with each further term that promises half of the fall in χ² that it needs."""
+    terms, needed = fit.terms, _NEW_TERM * fit.cost_scale / 2
+    if not terms.alternation and linear_gain(fit, fit.problem.alternations) > needed:
+        yield refitted(fit, terms._replace(alternation=True))
+    gain, log_rate = best_decay(fit)
+    is_magnitude = fit.problem.magnitude_noise is not None
+    if not terms.offset and (gain > needed or is_magnitude):
+        yield refitted(fit, terms._replace(offset=True))
+    if not terms.offset and is_magnitude:
+        # Under a negative offset the signal passes through zero, and its magnitude rises again.
+        start = seeded(fit.problem, terms._replace(offset=True), fit.log_rates - 0.1, fit.pulses, fit)
+        start.values[start.layout.offset] = -2 * fit.problem.tops[-1]
+        yield refined(start)
+    if gain > needed and fit.rows.count(0) < MAX_DECAYS:
+        for rate in (log_rate, fit.log_rates[0] - 1, fit.log_rates[0] + 1):
+            yield with_decay(fit, rate)
 
 
-def _best_decay(fit: Fit, instead_of: int | None = None) -> tuple[float, float]:
-    """The fall in χ² from the best further plain decay, or the best in place of a term, and its ln rate."""
-    problem = fit.problem
-    rates, decays = problem.decay_grid
-    target, others = fit.residual * problem.weights, fit.slopes
-    if instead_of is not None:
-        target, others = problem.tops * problem.weights, np.delete(fit.terms, instead_of, axis=0)
-    gains = gains_of(*(beyond(others * problem.weights, each) for each in (decays, target)))
-    return float(gains.max()), float(np.log(rates[gains.argmax()]))
-
-
-def _seeded(
-    problem: Problem, rows: tuple[int, ...], log_rates: RealArray, pulses: Pulses, baseline: bool
-) -> Fit:
-    """A fit with the best amplitudes for the rest."""
-    values = np.concatenate([np.zeros(len(rows)), log_rates, pulses.values, np.zeros(int(baseline))])
-    blank = Fit(problem, rows, values.copy(), pulses.shape, narrow=len(pulses.values) > 1)
-    linear = [*range(len(rows)), *range(blank.of_pulses.stop, len(values))]
-    design = blank.slopes[linear] * problem.weights
-    values[linear] = np.linalg.lstsq(design.T, problem.tops * problem.weights, rcond=1e-7)[0]
-    return replace(blank, values=values)
-
-
-def _extended(fit: Fit) -> Fit:
-    problem, echoes = fit.problem, len(fit.problem.tops)
-    while echoes > 3 * len(fit.values):
-        # Where the model is wrong in other ways, a further term must earn more.
-        needed = _NEW_TERM * max(1.0, fit.cost / echoes)
-        gain, log_rate = _best_decay(fit)
-        if gain < needed / 2:
-            break
-        baseline, trials = bool(len(fit.baseline)), []
-        if not baseline:
-            trials.append(_seeded(problem, fit.rows, fit.log_rates, fit.pulses, True))
-        if fit.rows.count(0) < MAX_DECAYS:
-            for rate in (log_rate, *(fit.log_rates[0] + step for step in (-1.0, 1.0))):
-                log_rates = np.append(fit.log_rates, rate)
-                trials.append(_seeded(problem, (*fit.rows, 0), log_rates, fit.pulses, baseline))
-        sound = [trial for trial in map(refined, trials) if _is_physical(trial)]
-        best = min(sound, key=lambda trial: trial.cost + 4 * len(trial.values), default=fit)
-        if best.cost > fit.cost - _NEW_TERM * max(1.0, best.cost / echoes):
-            break
-        fit = best
-    return fit
-
-
-def _is_physical(fit: Fit) -> bool:
-    """Several decays must all be positive, and a baseline must be small."""
-    singlets = fit.amplitudes[np.array(fit.rows) == 0]
-    small = np.abs(fit.baseline).sum() < 0.2 * np.abs(fit.problem.tops).max()
-    return bool(small and (len(singlets) == 1 or (singlets > 0).all()))
+def with_decay(fit: Fit, log_rate: float) -> Fit:
+    """The best fit with one more plain decay, starting from this ln rate."""
+    start = seeded(
+        fit.problem,
+        fit.terms._replace(rows=(*fit.rows, 0)),
+        np.append(fit.log_rates, log_rate),
+        fit.pulses,
+        fit,
+    )
+    if fit.problem.magnitude_noise is not None and fit.offset < 0:
+        # A linear start knows nothing of the change of sign, so the new decay starts small instead.
+        start.values[start.layout.amplitudes] = *fit.amplitudes, 0.01 * fit.amplitudes[0]
+        start.values[start.layout.offset.start :] = fit.values[fit.layout.offset.start :]
+    return refined(start)

@@ -5,20 +5,34 @@ from functools import lru_cache, partial
 from math import isfinite
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
 from spinstop.processing.cpmg.acquisition import MAX_ECHOES, CpmgAcquisition
 from spinstop.processing.cpmg.compounds import spin_system
 from spinstop.processing.cpmg.density_matrix import Sequence, folded_share, propagate
 from spinstop.processing.cpmg.models import SpinSystem
-from spinstop.processing.cpmg.pattern import FLIP_ERRORS, ORDERS, SINGLET, Pattern
+from spinstop.processing.cpmg.pattern import (
+    CHANGE_FLIP_ERRORS,
+    FLIP_ERRORS,
+    ORDERS,
+    QUICK_STATES,
+    REACH,
+    SINGLET,
+    Pattern,
+)
 from spinstop.processing.types import ComplexArray, RealArray, SettingError
 
+# Past these sizes, simulating imperfect pulses would take many seconds.
 MAX_IMPERFECT_STATES = 64
 MAX_IMPERFECT_ECHOES = 2048
 
-_GOLDEN = (5**0.5 - 1) / 2
-_SAMPLE_PARTS = 610
-_OFFSETS = ORDERS.size
+# Flip angles and offsets are spread evenly over the sample by a Fibonacci lattice of this many parts.
+_GOLDEN, _SAMPLE_PARTS = (5**0.5 - 1) / 2, 610
+# The offsets at which a pattern is simulated for each flip error, and the fewer for its change.
+_OFFSETS, _CHANGE_OFFSETS = ORDERS.size, 8
+# The half width of the spread of flip angles over a bottle in a solenoid.
+_TYPICAL_SPREAD = 0.05
+_WATER_PPM = SINGLET.groups[0].shift_ppm
 
 
 def echo_train(
@@ -31,12 +45,23 @@ def echo_train(
     b1_spread: float = 0.0,
     j_refocused: bool = False,
 ) -> ComplexArray:
-    """The echo tops Tr(ρ·F+) of a CPMG train: 1 at time zero, with no relaxation.
+    """The echo tops Tr(ρ·F+) of a CPMG train, after Ronen and Webb, Pure Appl. Chem. 95, 1067 (2023).
 
-    Echo k, from 0, is at `first_echo_s + k · echo_spacing_s`; by default the first comes after one spacing.
-    With `b1_spread`, flip angles are uniform within that fraction of their value, in a line much wider
-    than 1 / spacing. `j_refocused` adds a 90° pulse on every second echo.
-    After Ronen and Webb, Pure Appl. Chem. 95, 1067 (2023).
+    Args:
+        compound: The name of a built-in compound, or a spin system.
+        spectrometer_mhz: The proton frequency.
+        echo_spacing_s: Echo k, counted from 0, is at `first_echo_s + k · echo_spacing_s`.
+        echoes: The length of the train.
+        first_echo_s: The time from the excitation to the first echo. By default it is one spacing.
+        b1_spread: Flip angles are uniform within this fraction of their value, in a line that is much wider
+            than 1 / spacing.
+        j_refocused: Adds a 90° pulse on every second echo.
+
+    Returns:
+        One complex top for each echo. The signal is 1 at time zero, and does not relax.
+
+    Raises:
+        SettingError: A value is out of range, or the compound is not known.
     """
     first = echo_spacing_s if first_echo_s is None else first_echo_s
     for name, value in (("spectrometer_mhz", spectrometer_mhz), ("echo_spacing_s", echo_spacing_s)):
@@ -73,19 +98,66 @@ def echo_signals(
 
 
 def basis(compound: str | SpinSystem, acquisition: CpmgAcquisition) -> Pattern:
-    """A compound's pattern in a CPMG acquisition. Pass this function to `StopRule` as `basis`."""
+    """A compound's pattern in a CPMG acquisition."""
     system, mhz = spin_system(compound), acquisition.spectrometer_mhz
     if acquisition.echo_spacing_s is None or acquisition.first_echo_s is None:
         raise SettingError("compounds", "compounds are fitted only to CPMG trains")
     sequence = Sequence(acquisition.echo_spacing_s, acquisition.first_echo_s, acquisition.shape[0])
+    can_change = system.states <= QUICK_STATES and bool(system.j_uncertainty or system.shift_uncertainty)
     return Pattern(
         system,
-        ideal=lambda: echo_signals(system, mhz, sequence, 0.0)[0].real,
+        ideal=partial(_ideal, system, mhz, sequence),
         imperfect=partial(_by_flip_error, system, mhz, sequence)
         if _affordable(system, sequence.echoes)
         else None,
         folded=partial(folded_share, system, mhz, sequence.spacing_s),
+        change=partial(_change, system, mhz, sequence) if can_change else None,
     )
+
+
+def _ideal(system: SpinSystem, spectrometer_mhz: float, sequence: Sequence) -> RealArray:
+    return echo_signals(system, spectrometer_mhz, sequence, 0.0)[0].real
+
+
+@lru_cache(maxsize=128)
+def _change(system: SpinSystem, spectrometer_mhz: float, sequence: Sequence, index: int) -> RealArray:
+    """`Pattern.change`, interpolated through Chebyshev nodes. Perfect pulses get more nodes."""
+    counts, offsets = ((7, 5), _CHANGE_OFFSETS) if index else ((13, 7), 1)
+    nodes = [chebyshev.chebpts1(count) for count in counts]
+    grid = np.stack(np.meshgrid(*nodes, indexing="ij"), axis=-1).reshape(-1, 2)
+    scales = 1 + REACH * grid * [system.j_uncertainty, system.shift_uncertainty]
+    # Shifts are scaled about the water's, so that the offsets keep their meaning.
+    groups = tuple(g.model_copy(update={"shift_ppm": g.shift_ppm - _WATER_PPM}) for g in system.groups)
+    turns = np.tile((np.arange(offsets) + index * _GOLDEN % 1) / offsets / 2, len(scales))
+    b1 = np.full(len(turns), 1 - CHANGE_FLIP_ERRORS[index])
+    centred = system.model_copy(update={"groups": groups})
+    signals = propagate(centred, spectrometer_mhz, sequence, b1, turns, np.repeat(scales, offsets, axis=0))
+    trains = signals.real.reshape(*counts, offsets, -1).mean(axis=2)
+    trains -= trains[counts[0] // 2, counts[1] // 2].copy()
+    by_coupling, by_shift = (np.linalg.inv(chebyshev.chebvander(each, len(each) - 1)) for each in nodes)
+    series: RealArray = np.einsum("ia,jb,abe->ije", by_coupling, by_shift, trains, optimize=True)
+    series.flags.writeable = False
+    return series
+
+
+def sensitivities(system: SpinSystem, spectrometer_mhz: float, sequence: Sequence) -> RealArray:
+    """[4, echoes]: the ideal pattern, and its change with the couplings, the shifts and the flip variance.
+
+    The first two changes are for one standard deviation, and the third is a derivative at a typical flip
+    error. They are zero where a fit would not allow for them.
+    """
+    found = np.zeros((4, sequence.echoes))
+    found[0], step = _ideal(system, spectrometer_mhz, sequence), 1e-3
+    if system.states <= QUICK_STATES:
+        scales = 1 + step * np.diag([system.j_uncertainty, system.shift_uncertainty])
+        changed = propagate(system, spectrometer_mhz, sequence, np.ones(2), np.zeros(2), scales)
+        found[1:3] = (changed[:, 0].real - found[0]) / step
+    if _affordable(system, sequence.echoes):
+        part = (np.arange(_OFFSETS) + 0.5) / _OFFSETS
+        errors = _TYPICAL_SPREAD * part
+        spread = propagate(system, spectrometer_mhz, sequence, 1 - errors, np.arange(_OFFSETS) * _GOLDEN % 1)
+        found[3] = (spread[:, 0].real.mean(axis=0) - found[0]) / np.mean(errors**2)
+    return found
 
 
 def _affordable(system: SpinSystem, echoes: int) -> bool:
@@ -101,12 +173,12 @@ def _by_flip_error(system: SpinSystem, spectrometer_mhz: float, sequence: Sequen
     b1 = np.repeat(1 - errors, _OFFSETS)
     signals = propagate(system, spectrometer_mhz, replace(sequence, with_z=True), b1, turns.ravel())
     signals = signals.reshape(len(errors), _OFFSETS, -1)
-    water_turns = turns + SINGLET.groups[0].shift_ppm * spectrometer_mhz * sequence.spacing_s / 2
+    water_turns = turns + _WATER_PPM * spectrometer_mhz * sequence.spacing_s / 2
     orders = ORDERS[..., None]
     waves = np.exp(2j * np.pi * orders * water_turns[:, None, None]) * (1 + (orders > 0)) / _OFFSETS
     parts = np.stack([signals.real, signals.imag * errors[:, None, None]], axis=1)
     table = np.zeros((len(FLIP_ERRORS), 2, ORDERS.size, sequence.echoes))
-    table[0, 0, 0] = echo_signals(system, spectrometer_mhz, sequence, 0.0)[0].real
+    table[0, 0, 0] = _ideal(system, spectrometer_mhz, sequence)
     table[1:] = np.concatenate([waves.real, waves.imag], axis=2) @ parts
     table.flags.writeable = False
     return table

@@ -43,6 +43,8 @@ class Quantity:
     """One standard error over the value, or None while it cannot be measured."""
     systematic_error: float = 0.0
     """The part of `relative_error` that more transients do not lower."""
+    settled_error: float | None = None
+    """`relative_error` without allowances that more transients usually end. The forecast rests on it."""
 
 
 @dataclass(frozen=True)

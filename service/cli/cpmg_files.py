@@ -3,25 +3,37 @@
 import json
 import tomllib
 from pathlib import Path
+from typing import TypeVar
 
 from pydantic import ValidationError
 
 from spinstop.drivers.formats import Hints, Recording, read_recording
 from spinstop.drivers.formats.text import read_settings
-from spinstop.processing.cpmg.models import SpinSystem
+from spinstop.processing.cpmg.models import Calibration, SpinSystem
 from spinstop.service.cli.errors import CommandError, describe
+
+_Record = TypeVar("_Record", SpinSystem, Calibration)
 
 
 def read_spin_system(path: Path) -> SpinSystem:
     """One molecule, described in TOML or JSON."""
+    return _read_record(path, SpinSystem, "spin system")
+
+
+def read_calibration(path: Path) -> Calibration:
+    """A file that `spinstop standard` has written."""
+    return _read_record(path, Calibration, "calibration")
+
+
+def _read_record(path: Path, model: type[_Record], noun: str) -> _Record:
     text = read_settings(path)
     language, parse = ("JSON", json.loads) if text.lstrip().startswith("{") else ("TOML", tomllib.loads)
     try:
-        return SpinSystem.model_validate(parse(text))
+        return model.model_validate(parse(text))
     except ValidationError as error:
         raise CommandError(f"{path}: {describe(error)}") from None
     except (ValueError, RecursionError) as error:
-        raise CommandError(f"{path}: that is not a spin system in {language} ({error})") from None
+        raise CommandError(f"{path}: that is not a {noun} in {language} ({error})") from None
 
 
 def read_cpmg(path: Path) -> Recording:

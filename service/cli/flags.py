@@ -39,6 +39,7 @@ Scheduler = Annotated[
 _READ_FROM_FILES = {
     "spin_systems": ("cpmg_files:read_spin_system", True),
     "reference_train": ("cpmg_files:read_reference", False),
+    "calibration": ("cpmg_files:read_calibration", False),
 }
 _NUMBERS = {"integer": (int, "N"), "number": (float, "NUMBER")}
 

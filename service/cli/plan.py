@@ -13,19 +13,17 @@ from rich.console import Console
 from spinstop.processing.cpmg.compounds import spin_system
 from spinstop.processing.cpmg.models import SpinSystem
 from spinstop.processing.cpmg.plan import Plan, Question, make_plan
-from spinstop.processing.cpmg.spins import basis
 from spinstop.processing.rule.wording import duration
 from spinstop.service.cli.cpmg_files import read_cpmg, read_spin_system
 from spinstop.service.cli.errors import CommandError, plain
 from spinstop.service.cli.show import print_table, terminal
 
 _PROTON_MHZ_PER_MT = 0.042577478
-_BAR = 40
+_BAR = 20
 _DEFAULTS = {
     "spectrometer_mhz": 2.15,
     "echoes": 256,
     "first_echo_s": 0.016,
-    "repetition_s": 20.0,
     "echo_snr": 100.0,
     "singlet_t2_s": 1.5,
     "t2_s": 1.5,
@@ -65,13 +63,23 @@ def plan(
         float | None, _flag("--first-echo", "SECONDS", "The time of the first echo.", "first_echo_s")
     ] = None,
     repetition_s: Annotated[
-        float | None, _flag("--repetition", "SECONDS", "From one transient to the next.", "repetition_s")
+        float | None,
+        _flag("--repetition", "SECONDS", "From one transient to the next. By default the plan chooses it."),
+    ] = None,
+    water_decay: Annotated[
+        str, _flag("--water-decay", "single|any", "What the run will assume of the water.")
+    ] = "single",
+    water_t1_s: Annotated[
+        float | None, _flag("--water-t1", "SECONDS", "With --compound-t1, this allows a shorter wait.")
+    ] = None,
+    compound_t1_s: Annotated[
+        float | None, _flag("--compound-t1", "SECONDS", "The T1 of the compounds.")
     ] = None,
     spacings: Annotated[str, _flag("--spacings", "LO:HI", "The echo spacings to try, in s.")] = "0.02:0.2",
     plot: Annotated[Path | None, _flag("--plot", "FILE.html", "Write a page with the plot.")] = None,
     json: Annotated[bool, typer.Option("--json", help="The plan as one line of JSON.")] = False,
 ) -> None:
-    """Choose the echo spacing of a CPMG experiment, by the Cramér-Rao bound on concentration.
+    """Choose the echo spacing and the repetition time of a CPMG experiment, for the quickest concentration.
 
     The time is only as good as the signal-to-noise ratio that it is given: use --pilot where you can.
     """
@@ -91,11 +99,14 @@ def plan(
         "t2_s": t2_s,
         "mole_fraction": mole_fraction,
         "precision": precision,
+        "water_decay": water_decay,
+        "water_t1_s": water_t1_s,
+        "compound_t1_s": compound_t1_s,
         "spacings_s": _range(spacings),
     }
     with terminal(stderr=True).status("Simulating") if sys.stderr.isatty() else nullcontext():
         question = _question(_systems(compounds or [], files or []), _known(given), pilot)
-        result = make_plan(question, basis)
+        result = make_plan(question)
     if plot is not None:
         _write_plot(plot, question, result)
     if json:
@@ -132,7 +143,7 @@ def _question(systems: list[SpinSystem], given: dict[str, Any], pilot: Path | No
         own = _DEFAULTS | found.get(system.name, {}) | given
         compounds.append({"system": system, "mole_fraction": own["mole_fraction"], "t2_s": own["t2_s"]})
     values = _DEFAULTS | measured | given | {"compounds": compounds}
-    return Question.model_validate({name: values[name] for name in Question.model_fields})
+    return Question.model_validate({name: values[name] for name in Question.model_fields if name in values})
 
 
 def _measure(path: Path, systems: list[SpinSystem]) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
@@ -153,50 +164,55 @@ def _measure(path: Path, systems: list[SpinSystem]) -> tuple[dict[str, Any], dic
         "echoes": acquisition.shape[0],
         "first_echo_s": acquisition.first_echo_s,
         "echo_snr": signal / noise,
-        "singlet_t2_s": result.t2_s,
+        "singlet_t2_s": result.decays[0].t2_s,
     }
-    # A run on the simulator records its real pace, which may be far shorter than the train.
-    if (acquisition.repetition_s or 0) > run.view()["time_s"][-1]:
-        instrument["repetition_s"] = acquisition.repetition_s
     return instrument, {c.name: {"mole_fraction": c.mole_fraction, "t2_s": c.t2_s} for c in result.compounds}
 
 
 def _headline(question: Question, result: Plan) -> str:
     best = result.best
     return (
-        f"Best echo spacing: {1e3 * best.echo_spacing_s:g} ms, with {best.echoes:,} echoes. "
+        f"Best echo spacing: {1e3 * best.echo_spacing_s:g} ms, with {best.echoes:,} echoes and a "
+        f"repetition time of {best.repetition_s:g} s. "
         f"{100 * question.precision:g} % takes {best.transients:,} transients ({duration(best.time_s)})."
     )
 
 
 def _print_plan(console: Console, question: Question, result: Plan) -> None:
-    """Each bar is the information in one transient, so the longest is the best."""
-    least = max(result.best.errors.values())
-    rows = [
-        (
-            f"{1e3 * choice.echo_spacing_s:g}",
-            f"{choice.transients:,}",
-            duration(choice.time_s),
-            f"{100 * choice.folded:.0f}",
-            "#" * round(_BAR * (least / max(choice.errors.values())) ** 2)
-            + " best" * (choice is result.best),
-        )
-        for choice in result.choices
-    ]
-    print_table(console, ("Spacing (ms)", "Transients", "Time", "Folded (%)", "<Speed"), rows)
+    """Prints the answer, and then each spacing with a bar whose length is its speed."""
+    console.print(_headline(question, result), style="bold")
     sample = "; ".join(
         f"{each.system.name} {100 * each.mole_fraction:.3g} % with T2 {each.t2_s:.2g} s"
         for each in question.compounds
     )
+    water = (
+        "has one T2"
+        if question.water_decay == "single"
+        else "may decay in any way (run with --water-decay any)"
+    )
+    recovery = "T1 is taken to be near T2" if question.water_t1_s is None else "Give the run the same T1s"
     console.print(
         plain(
-            f"For mole fractions of {sample}; at {question.spectrometer_mhz:.4g} MHz, with an echo S/N of "
-            f"{question.echo_snr:.3g} and a repetition time of {question.repetition_s:g} s."
+            f"That is for mole fractions of {sample}; at {question.spectrometer_mhz:.4g} MHz, with an "
+            f"echo S/N of {question.echo_snr:.3g}. The water {water}. {recovery}."
         )
     )
-    console.print(_headline(question, result), style="bold")
     for warning in result.warnings:
         console.print(f"Warning: {warning}", style="yellow")
+    rows = [
+        (
+            f"{1e3 * choice.echo_spacing_s:g}",
+            f"{choice.echoes:,}",
+            f"{choice.repetition_s:g}",
+            f"{choice.transients:,}",
+            duration(choice.time_s),
+            f"{100 * choice.folded:.0f}",
+            "#" * round(_BAR * result.best.time_s / choice.time_s) + " best" * (choice is result.best),
+        )
+        for choice in result.choices
+    ]
+    headings = ("Spacing (ms)", "Echoes", "Repetition (s)", "Transients", "Time", "Folded (%)", "<Speed")
+    print_table(console, headings, rows)
 
 
 def _write_plot(path: Path, question: Question, result: Plan) -> None:
@@ -210,7 +226,7 @@ def _write_plot(path: Path, question: Question, result: Plan) -> None:
     folded = [100 * choice.folded for choice in result.choices]
     figure.add_scatter(x=ms, y=folded, name="folded", line_color="grey", showlegend=False, row=2, col=1)
     figure.add_vline(1e3 * result.best.echo_spacing_s, line_dash="dash")
-    figure.update_yaxes(title="Least error from one transient (% of the value)", type="log", row=1, col=1)
+    figure.update_yaxes(title="Error · √transients (% of the value)", type="log", row=1, col=1)
     figure.update_yaxes(title="Signal folded (%)", rangemode="tozero", row=2, col=1)
     figure.update_xaxes(title="Echo spacing (ms)", row=2, col=1)
     figure.update_layout(title=_headline(question, result), template="plotly_white", showlegend=True)

@@ -104,20 +104,6 @@ def is_refused(kind, goal, options):
     return True
 
 
-OPEN_FAULTS = {
-    ("cpmg", "in excluded bands"): "the fit of compounds and the water's tail ignore excluded bands",
-    ("cpmg", "no signal", "snr"): "the tail of the excluded water line counts as signal",
-}
-
-
-@pytest.fixture(autouse=True)
-def _open_faults(request):
-    case = set(request.node.callspec.params.values())
-    for key, reason in OPEN_FAULTS.items():
-        if case.issuperset(key):
-            request.applymarker(pytest.mark.xfail(reason=reason))
-
-
 EVERY_KIND = pytest.mark.parametrize("kind", KINDS)
 EVERY_GOAL = pytest.mark.parametrize("goal", GOALS)
 

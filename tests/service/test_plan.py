@@ -31,8 +31,8 @@ def spinstop(capfd):
     return call
 
 
-def save(path, fractions, count, noise=0.04):
-    transients = Bottle(fractions, acquisition(), 0, noise).block(count).astype(np.complex64)
+def save(path, fractions, count, noise=0.04, **how):
+    transients = Bottle(fractions, acquisition(), 0, noise, **how).block(count).astype(np.complex64)
     np.savez(
         path,
         transients=transients,
@@ -46,17 +46,41 @@ def save(path, fractions, count, noise=0.04):
 
 def test_a_pilot_foretells_the_error_of_a_long_run(spinstop, tmp_path):
     pilot, long = (save(tmp_path / f"{n}.npz", {"ethanol": 0.1633}, n) for n in (16, 64))
-    plan = json.loads(spinstop("plan", "--pilot", pilot, "--spacings=0.075:0.075", "--json")[1])
+    plan = json.loads(
+        spinstop("plan", "--pilot", pilot, "--spacings=0.075:0.075", "--repetition=20", "--json")[1]
+    )
     (found,) = json.loads(spinstop("analyse", long, "--json")[1])["compounds"]
     reached = found["mole_fraction_se"] / found["mole_fraction"]
-    assert plan["best"]["errors"]["ethanol"] / 64**0.5 == pytest.approx(reached, rel=0.2)
+    assert 1 / 1.5 < (plan["best"]["errors"]["ethanol"] / reached) ** 2 / 64 < 1.5
 
 
 def test_time_goes_with_the_square_of_the_noise(spinstop):
-    noisy, quiet = (json.loads(spinstop("plan", "--echo-snr", snr, "--json")[1]) for snr in (2, 4))
+    noisy, quiet = (
+        json.loads(
+            spinstop("plan", "--echo-snr", snr, "--repetition", 20, "--spacings=0.05:0.06", "--json")[1]
+        )
+        for snr in (2, 4)
+    )
     assert noisy["best"]["time_s"] == 20 * noisy["best"]["transients"]
     assert noisy["best"]["time_s"] == pytest.approx(4 * quiet["best"]["time_s"], rel=0.01)
     assert noisy["best"]["transients"] == min(choice["transients"] for choice in noisy["choices"])
+
+
+def test_the_repetition_time_follows_the_assumptions(spinstop):
+    def best(*flags):
+        return json.loads(
+            spinstop("plan", "--spacings=0.075:0.075", "--echo-snr=20", "--precision=0.05", "--json", *flags)[
+                1
+            ]
+        )["best"]
+
+    def wait(choice):
+        return choice["repetition_s"] - choice["echoes"] * choice["echo_spacing_s"]
+
+    plain, corrected = best(), best("--water-t1=1.5", "--compound-t1=1.6")
+    assert wait(plain) == pytest.approx(5 * 1.5, abs=0.15)
+    assert 1.5 < wait(corrected) < wait(plain) and corrected["time_s"] < plain["time_s"]
+    assert best("--water-decay=any")["transients"] > 3 * plain["transients"]
 
 
 def test_folding_is_warned_of(spinstop):
@@ -68,11 +92,37 @@ def test_a_described_system_is_planned_plotted_and_measured(spinstop, tmp_path):
     system, page = tmp_path / "stranger.toml", tmp_path / "plan.html"
     system.write_text(STRANGER, encoding="utf-16", newline="\r\n")
     status, out, _ = spinstop("plan", "--spin-system", system, "--plot", page)
-    assert status == 0 and "Best echo spacing" in out and "#" * 40 + " best" in out
+    assert status == 0 and out.startswith("Best echo spacing") and "#" * 20 + " best" in out
     assert "lt;b" in page.read_text(encoding="utf-8")[-20_000:]
     run = save(tmp_path / "run.npz", {"stranger": 0.05}, 16, noise=0.005)
     result = json.loads(spinstop("analyse", run, "--spin-system", system, "--reference", run, "--json")[1])
     assert result["compounds"][0]["mole_fraction"] == pytest.approx(0.05, rel=0.03)
+
+
+def test_a_known_bottle_corrects_the_next_one(spinstop, tmp_path):
+    """The spins have no time to recover, which makes every bottle read too strong."""
+    known, other = (
+        save(tmp_path / f"{name}.npz", {"ethanol": x}, 8, 0.002, t1_s=(12.0, 8.5))
+        for name, x in (("known", 0.16334), ("other", 0.06))
+    )
+    stored = tmp_path / "whisky.json"
+    assert spinstop("standard", known, "--abv", 40, "--write", stored)[0] == 0
+    plain, corrected = (
+        json.loads(spinstop("analyse", other, "--json", *flags)[1])["compounds"][0]
+        for flags in ([], ["--calibration", stored])
+    )
+    assert plain["mole_fraction"] > 0.068
+    assert corrected["mole_fraction"] == pytest.approx(0.06, abs=3 * corrected["mole_fraction_se"])
+    assert 0.003 < corrected["mole_fraction_se"] / 0.06 < 0.01
+    for arguments, cause in [
+        (["standard", known, "--abv", 40, "--write", stored], "exists"),
+        (["standard", other, "--abv", 70, "--write", tmp_path / "new.json"], "right bottle"),
+        (["standard", known, "--write", tmp_path / "new.json"], "--abv or --mole-fraction"),
+        (["analyse", other, "--calibration", stored, "--echo-spacing", 0.05], "echo_spacing_s = 0.075"),
+        (["analyse", other, "--calibration", known], "known.npz"),
+    ]:
+        status, _, error = spinstop(*arguments)
+        assert status == 2 and cause in error
 
 
 @pytest.mark.parametrize(
@@ -81,7 +131,9 @@ def test_a_described_system_is_planned_plotted_and_measured(spinstop, tmp_path):
         (["--compound", "gin"], "'gin' is not known"),
         (["--spacings", "50"], "LO:HI"),
         (["--spacings", "1e-4:2e-4"], "no J-modulation"),
-        (["--spacings", "50:125"], "repetition time"),
+        (["--spacings", "50:125", "--repetition", "20"], "repetition time"),
+        (["--water-decay", "two"], "water_decay"),
+        (["--water-t1", "2"], "or of neither"),
         (["--t2", "nan"], "t2_s"),
         (["--precision", "2"], "precision"),
         (["--field-mt", "50", "--spectrometer-mhz", "2"], "not both"),

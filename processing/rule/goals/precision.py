@@ -26,7 +26,9 @@ def _judge(run: GoalContext, target: float) -> Progress:
         return Progress(True, why, note="The other values are known better." * (len(quantities) > 1))
     # Only the noise's share of the error falls with more transients.
     floor = worst.systematic_error**2
-    return Progress(False, why, (error**2 - floor) / (target**2 - floor) if target**2 > floor else inf)
+    # While an allowance lasts, it is taken to last for up to a quarter more transients.
+    variance = max((worst.settled_error or error) ** 2 - floor, min(error**2, 1.25 * target**2) - floor)
+    return Progress(False, why, variance / (target**2 - floor) if target**2 > floor else inf)
 
 
 GOAL = Goal(

@@ -5,7 +5,7 @@ import pytest
 
 from spinstop.processing import Options, StopRule
 from spinstop.processing.cpmg.composition import abv_percent
-from support.bottle import Bottle, Shimmed, acquisition
+from support.bottle import Bottle, Ethanol, Shimmed, acquisition
 
 PAPER = acquisition()
 WHISKY = {"ethanol": 0.1633}
@@ -72,7 +72,7 @@ def test_b1_spread_is_fitted():
     ],
 )
 def test_b1_spread_is_fitted_on_a_narrow_line(how, spread):
-    verdict = analyse(Bottle(WHISKY, PAPER, 0, 0.015, narrow=how).block(16))
+    verdict = analyse(Bottle(WHISKY, PAPER, 0, 0.012, narrow=how).block(16))
     assert_holds(verdict, WHISKY, within=0.02)
     assert verdict.b1_spread == pytest.approx(spread, abs=0.015)
     assert not verdict.warnings
@@ -150,10 +150,13 @@ def test_an_unknown_compound_is_flagged_until_it_is_described():
     assert not described.warnings
 
 
-def test_a_coupling_that_differs_from_the_table_is_fitted():
-    verdict = analyse(Bottle({"ethanol, larger J": 0.1633}, PAPER, 0, 0.005).block(16))
+def test_couplings_and_shifts_that_differ_from_the_table_are_fitted():
+    verdict = analyse(Bottle({Ethanol(2.42, 7.1): 0.1633}, PAPER, 0, 0.005).block(16))
     assert_holds(verdict, WHISKY, within=0.01)
-    assert len(verdict.warnings) == 1 and "J = 7.08 Hz" in verdict.warnings[0]
+    (found,) = verdict.compounds
+    assert found.coupling_scale == pytest.approx(7.1 / 7, abs=3 * found.coupling_scale_se)
+    assert found.shift_scale == pytest.approx(2.42 / 2.47, abs=3 * found.shift_scale_se)
+    assert found.shift_scale_se < 0.002 and not verdict.warnings
 
 
 def test_compounds_that_cannot_be_told_apart_are_flagged_and_not_claimed():

@@ -70,7 +70,7 @@ def test_absence_ends_when_the_compound_is_ruled_out_or_seen():
 
 
 def test_the_signal_to_noise_ratio_leaves_out_excluded_bands():
-    whole, sides = (run(WINE, blocks=1, exclude_hz=bands)[0].snr for bands in ([], [(-1, 1)]))
+    whole, sides = (run(WINE, 0.005, blocks=1, exclude_hz=bands)[0].snr for bands in ([], [(-1, 1)]))
     assert 5 < sides < whole / 20
 
 

@@ -1,12 +1,17 @@
 """T2 of trains with no J-modulation, and the J-spectrum's picture."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy.optimize import curve_fit
-from scipy.signal import lfilter
+from scipy.signal import find_peaks, lfilter
+from scipy.special import ndtri
+from scipy.stats import rice
 
 from spinstop.processing import Acquisition, Options, StopRule
 from spinstop.processing.cpmg.average import echo_tops
+from spinstop.processing.cpmg.fit import rice_mean
 from spinstop.processing.cpmg.spectrum import central_peak, j_spectrum
 from support.bottle import Bottle, acquisition, ideal
 
@@ -44,6 +49,57 @@ def test_two_exponentials():
     assert verdict.t2_s == pytest.approx(0.002 ** (2 / 3) * 0.02 ** (1 / 3), rel=0.02)
 
 
+def distribution(rule):
+    view = rule.view()
+    return view["t2_grid_s"], view["t2_distribution"]
+
+
+def test_the_distribution_parts_two_t2s_and_keeps_their_amplitudes():
+    rule, train = StopRule(PLAIN, Options()), noisy(2 * np.exp(-TIMES / 0.002) + np.exp(-TIMES / 0.02))
+    verdict = rule.analyse([train.astype(complex)[None, :, None]])
+    t2_s, amplitudes = distribution(rule)
+    assert [amplitudes[t2_s < 0.006].sum(), amplitudes[t2_s >= 0.006].sum()] == pytest.approx(
+        [2, 1], rel=0.04
+    )
+    assert verdict.t2_log_mean_s == pytest.approx(0.002 ** (2 / 3) * 0.02 ** (1 / 3), rel=0.04)
+
+
+def test_the_logarithmic_mean_of_a_broad_distribution_has_an_honest_error():
+    t2_s = 0.005 * np.exp(0.9 * ndtri((np.arange(99) + 0.5) / 99))
+    verdicts = [analyse(noisy(3 * np.exp(-TIMES[:, None] / t2_s).mean(axis=1), seed)) for seed in range(10)]
+    assert all(abs(v.t2_log_mean_s - 0.005) < 3 * v.t2_log_mean_s_se < 0.002 for v in verdicts)
+    assert not any(v.failed_checks for v in verdicts)
+
+
+@pytest.mark.parametrize(("trains", "offset"), [(1, 0.0), (16, 0.0), (5, -0.1)])
+def test_the_noise_floor_of_magnitudes_is_no_slow_decay(trains, offset):
+    noise = np.random.default_rng(0).normal(0, 0.04, (trains, 1000, 2)).view(complex)
+    scans = np.abs(np.exp(-TIMES / 0.008)[:, None] + offset + noise) + 0j
+    verdict = StopRule(PLAIN, Options()).analyse([scans])
+    assert len(verdict.decays) == 1 and verdict.t2_s == pytest.approx(0.008, abs=3 * verdict.t2_s_se)
+    assert any("noise floor of 0.0" in warning for warning in verdict.warnings)
+    assert ("receiver_offset" in verdict.failed_checks) == bool(offset)
+
+
+def test_the_mean_magnitude_agrees_with_scipy():
+    signal = np.array([0.0, 0.3, 1.0, 6.0])
+    assert rice_mean(signal, 0.5)[0] == pytest.approx(rice.mean(signal / 0.5, scale=0.5))
+
+
+def test_alternating_first_echoes_are_left_out_of_t2():
+    gain = 1 - 0.15 * (-0.75) ** np.arange(1000)
+    verdict = analyse(noisy(3 * gain * np.exp(-TIMES / 0.003)))
+    assert verdict.t2_s == pytest.approx(0.003, abs=3 * verdict.t2_s_se) and verdict.t2_s_se < 1.5e-5
+    assert not verdict.failed_checks and any("alternate" in warning for warning in verdict.warnings)
+
+
+def test_t2_can_be_the_goal_where_compounds_could_be_seen():
+    acq = acquisition()
+    sample = Bottle({}, acq, 0, 0.02)
+    verdict = StopRule(acq, Options(precision=0.02, t2_only=True)).update(sample.block())
+    assert verdict.stop and verdict.t2_s == pytest.approx(sample.t2_s["water"], rel=0.01)
+
+
 def test_a_run_stops_on_the_precision_of_t2():
     rng, rule = np.random.default_rng(0), StopRule(PLAIN, Options(precision=0.002))
     signal = np.exp(2j - TIMES / 0.01)[:, None]
@@ -61,8 +117,9 @@ def test_a_measured_decay_agrees_with_scipy_once_its_low_first_echo_is_left_out(
     values = curve_fit(three, TIMES[1:], train[1:], (1, 1, 1, 3e-4, 3e-3, 3e-2, 0))[0]
     verdict = analyse(train)
     assert sorted(decay.t2_s for decay in verdict.decays) == pytest.approx(values[3:6], rel=0.03)
-    assert f"level of {values[6]:.2f}" in verdict.warnings[2]
-    assert "first echo" in verdict.warnings[0] and "broad distribution" in verdict.warnings[1]
+    level = float(re.search(r"level of (\d\.\d+)", verdict.warnings[0])[1])
+    assert level == pytest.approx(values[6], abs=0.005)
+    assert "first echo" in verdict.warnings[1] and "broad distribution" in " ".join(verdict.warnings)
 
 
 def test_a_cosine_gives_two_absorption_lines_and_hsvd_removes_the_centre():
@@ -88,6 +145,18 @@ def test_the_view_shows_the_side_peaks_and_their_noise():
     assert view["notched_fit"].real.min() > 0
     assert np.std((view["average"] - view["fit"]).real) == pytest.approx(view["noise"][0], rel=0.25)
     assert np.abs(view["denoised"] - view["fit"]).mean() < np.abs(view["average"] - view["fit"]).mean()
+
+
+def test_the_listed_lines_are_the_peaks_of_the_plot():
+    acq = acquisition()
+    rule = StopRule(acq, Options())
+    lines, view = rule.analyse([Bottle({"ethanol": 0.1633}, acq, 0, 0.04).block(32)]).lines, rule.view()
+    hz, heights, noise = view["frequency_hz"], view["notched"].real, view["noise"][0]
+    listed = np.array([line.frequency_hz for line in lines])
+    clear, any_size = (hz[find_peaks(heights, k * noise, prominence=k * noise)[0]] for k in (8, 4))
+    assert all(np.abs(listed - peak).min() <= hz[1] - hz[0] + 1e-9 for peak in clear[clear > 0.2])
+    assert all(np.abs(any_size - each).min() <= hz[1] - hz[0] + 1e-9 for each in listed)
+    assert len(lines) >= 4 and all(line.amplitude > 3 * line.amplitude_se for line in lines)
 
 
 def test_a_reference_of_another_gain_cancels_the_central_peak():
