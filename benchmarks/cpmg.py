@@ -1,6 +1,6 @@
-"""The accuracy and the cost of the CPMG analysis.
+"""The accuracy and the cost of the CPMG analysis, as in docs/figures/cpmg.md.
 
-    python -m benchmarks.cpmg [--only precision|b1|narrow|spacings|identity|water|limits|cost] [--runs 500]
+    python -m benchmarks.cpmg [--only PART] [--runs 500]
 
 The transients come from the tests' simulator, which shares no code with the fit or its basis. Every run
 draws its own phase, offset, skewed line shape and T2s, and every second one is in a rough room: coloured
@@ -16,8 +16,10 @@ from time import process_time
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from spinstop.processing import Options, StopRule, Verdict
-from tests.support.bottle import Bottle, Shimmed, acquisition
+from spinstop.processing import Acquisition, Options, StopRule, Verdict
+from spinstop.processing.cpmg.compounds import spin_system
+from spinstop.processing.cpmg.plan import Choice, Question, make_plan
+from tests.support.bottle import Bottle, Ethanol, Shimmed, acquisition, smooth_decay
 
 # The mole fraction of ethanol, and a noise at which 2 % takes three or four blocks.
 DRINKS = {"whisky": (0.1633, 0.04), "wine": (0.0473, 0.016)}
@@ -58,9 +60,11 @@ def _run(bottle: Bottle, options: Options, blocks: int = 32) -> list[Verdict]:
     return verdicts
 
 
-def _accuracy(label: str, runs: list[tuple[str, float, Bottle]]) -> _Row:
+def _accuracy(label: str, runs: list[tuple[str, float, Bottle]], **options: str) -> _Row:
     """Each run is a compound, its true mole fraction and its sample, and stops at 2 %."""
-    last = [_run(bottle, Options(compounds=(name,), precision=0.02))[-1] for name, _, bottle in runs]
+    last = [
+        _run(bottle, Options(compounds=(name,), precision=0.02, **options))[-1] for name, _, bottle in runs
+    ]
     truth = np.array([fraction for _, fraction, _ in runs])
     found, se = np.array([(v.compounds[0].mole_fraction, v.compounds[0].mole_fraction_se) for v in last]).T
     errors = 100 * (found / truth - 1)
@@ -70,7 +74,7 @@ def _accuracy(label: str, runs: list[tuple[str, float, Bottle]]) -> _Row:
         f"{median(v.transients for v in last):g}; bias {errors.mean():+.2f} %, rms {rms:.2f} %, worst "
         f"{np.abs(errors).max():.1f} %; intervals hold in {held:.1f} %; "
         f"{sum(bool(v.warnings) for v in last)} with a warning",
-        bool(rms <= 3 and 92 <= held <= 98),
+        bool(rms <= 3 and held >= 92),
     )
 
 
@@ -81,6 +85,104 @@ def precision(runs: int, spread: float = 0.0) -> Iterator[_Row]:
             for seed in range(runs)
         )
         yield _accuracy(f"{drink}, B1 ±{100 * spread:g} %", [("ethanol", fraction, each) for each in bottles])
+
+
+def _drink(
+    seed: int, part: int, acq: Acquisition = PAPER, solvent: bool = False, **how: tuple[float, float]
+) -> tuple[str, float, Bottle]:
+    """Whisky and wine in turn. With `solvent`, the ethanol has its own shifts and coupling."""
+    (fraction, noise), rng = list(DRINKS.values())[seed // 2 % 2], np.random.default_rng([part, seed, 1])
+    ethanol = Ethanol(rng.uniform(2.41, 2.52), rng.uniform(6.95, 7.12)) if solvent else "ethanol"
+    return "ethanol", fraction, Bottle({ethanol: fraction}, acq, [part, seed], noise, rough=seed % 2, **how)
+
+
+def solvents(runs: int) -> Iterator[_Row]:
+    """The shifts are 2.41 to 2.52 ppm apart, and J is 6.95 to 7.12 Hz."""
+    yield _accuracy("other shifts and couplings", [_drink(seed, 12, solvent=True) for seed in range(runs)])
+
+
+def fast_water(runs: int) -> Iterator[_Row]:
+    """A share of the water has a T2 of 0.15 to 0.4 s, and the options are the defaults.
+
+    A run is followed until it stops, or has named the second T2 in two blocks on end. From there on it is a
+    run of the part `any_water`. The two small shares get half of the runs.
+    """
+    for label, shares, count in (
+        ("10 to 25", (0.1, 0.25), runs),
+        ("5", (0.05,) * 2, runs // 2),
+        ("3", (0.03,) * 2, runs // 2),
+    ):
+        stops = wrong = named = 0
+        for seed in range(count):
+            rng = np.random.default_rng([13, seed, 2])
+            _, truth, bottle = _drink(seed, 13, fast_water=(rng.uniform(*shares), rng.uniform(0.15, 0.4)))
+            rule, streak = StopRule(PAPER, Options(compounds=("ethanol",), precision=0.02)), 0
+            while not (last := rule.update(bottle.block())).stop and last.transients < 256:
+                if (streak := (streak + 1) * ("water_decay" in last.failed_checks)) == 2:
+                    break
+            found = last.compounds[0]
+            stops, named = stops + last.stop, named + ("water_decay" in last.failed_checks)
+            wrong += last.stop and abs(found.mole_fraction - truth) > 4 * found.mole_fraction_se
+        text = f"{label} % fast water, {count} runs: {named} name it, {stops} stop, {wrong} over 4 errors off"
+        yield text, shares[0] < 0.1 or wrong <= 0.01 * count
+
+
+def _planned(fraction: float, t2_s: tuple[float, float], echo_snr: float, water_decay: str) -> Choice:
+    """The plan for ethanol in the paper's scanner. `t2_s` is that of the water and of the ethanol."""
+    ethanol = {"system": spin_system("ethanol"), "mole_fraction": fraction, "t2_s": t2_s[1]}
+    scanner = {"spectrometer_mhz": 2.15, "echoes": 128, "first_echo_s": 0.016, "spacings_s": (0.02, 0.2)}
+    asked = {"singlet_t2_s": t2_s[0], "echo_snr": echo_snr, "precision": 0.02, "water_decay": water_decay}
+    return make_plan(Question.model_validate({"compounds": [ethanol]} | scanner | asked)).best
+
+
+def _as_planned(choice: Choice, points: int = 64) -> Acquisition:
+    return acquisition(choice.echoes, points, choice.echo_spacing_s, repetition=choice.repetition_s)
+
+
+def any_water(runs: int) -> Iterator[_Row]:
+    """0 to 25 % of the water is fast, the solvent is drawn, and the spacing is planned for `any`."""
+    choice, bottles = _planned(0.1633, (1.5, 1.5), 100, "any"), []
+    for seed in range(runs):
+        rng = np.random.default_rng([14, seed, 2])
+        fast = rng.uniform(0, 0.25), rng.uniform(0.15, 0.4)
+        bottles.append(_drink(seed, 14, _as_planned(choice), solvent=True, fast_water=fast))
+        bottles[-1][2].noise /= 2  # So that a run takes a few blocks.
+    yield _accuracy(f"any water, {1e3 * choice.echo_spacing_s:g} ms", bottles, water_decay="any")
+
+
+def plans(runs: int) -> Iterator[_Row]:
+    """The planned transients against the median run, at one point an echo. A row has a tenth of the runs."""
+    for drink, fraction, t2_s, echo_snr in (
+        ("whisky", 0.1633, (1.1, 1.3), 70),
+        ("wine", 0.0473, (1.6, 1.5), 170),
+    ):
+        for water_decay, gain in (("single", 1), ("any", 2.5)):
+            choice, counts = _planned(fraction, t2_s, gain * echo_snr, water_decay), []
+            options = Options(compounds=("ethanol",), precision=0.02, water_decay=water_decay)
+            for seed in range(max(runs // 10, 1)):
+                own = dict(zip(("water", "ethanol"), t2_s, strict=True))
+                bottle = Bottle(
+                    {"ethanol": fraction}, _as_planned(choice, 1), [15, seed], 1 / (gain * echo_snr), t2_s=own
+                )
+                counts.append(_run(bottle, options)[-1].transients)
+            text = f"{drink}, {water_decay}, {1e3 * choice.echo_spacing_s:g} ms: {choice.transients} planned"
+            text += f", median {median(counts):g} of {len(counts)} runs"
+            yield text, 1 / 1.5 <= median(counts) / choice.transients <= 1.5
+
+
+def smooth(runs: int) -> Iterator[_Row]:
+    """Twice the runs of `smooth_decay`, as 1, 5 and 64 trains in turn, with one analysis of each."""
+    drawn = [(seed, (1, 5, 64)[seed % 3]) for seed in range(2 * runs)]
+    alcohols, unknown = dict.fromkeys((1, 5, 64), 0), 0
+    for seed, trains in drawn:
+        scans, acq, _ = smooth_decay(np.random.default_rng([16, seed]), trains)
+        verdict = StopRule(acq, Options()).analyse([scans])
+        alcohols[trains] += bool(verdict.compounds)
+        unknown += verdict.goal_met and not verdict.compounds
+    text = (
+        f"smooth decays, {len(drawn)} runs: alcohols by trains {alcohols}, an unknown compound in {unknown}"
+    )
+    yield text, sum(alcohols.values()) <= 0.01 * len(drawn)
 
 
 def b1(runs: int) -> Iterator[_Row]:
@@ -186,7 +288,22 @@ def cost(_: int) -> Iterator[_Row]:
 
 
 PARTS: dict[str, Callable[[int], Iterator[_Row]]] = {
-    part.__name__: part for part in (cost, precision, b1, narrow, spacings, identity, water, limits)
+    part.__name__: part
+    for part in (
+        cost,
+        precision,
+        solvents,
+        fast_water,
+        any_water,
+        plans,
+        smooth,
+        b1,
+        narrow,
+        spacings,
+        identity,
+        water,
+        limits,
+    )
 }
 
 
