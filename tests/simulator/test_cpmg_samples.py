@@ -12,18 +12,19 @@ from support import bottle
 def run(name, seed, **options):
     sample = SAMPLES[name]
     rule, source = StopRule(sample.acquisition, Options(**options)), sample.source(seed)
-    for start in range(0, 128, 8):
-        verdict = rule.update(np.array([source(start + i) for i in range(8)]))
+    for start in range(0, 224, 16):
+        verdict = rule.update(np.array([source(start + i) for i in range(16)]))
         if verdict.stop:
             break
     return verdict
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_whisky_is_known_to_two_percent_in_40_to_100_transients(seed):
+def test_whisky_is_known_to_two_percent_in_80_to_200_transients(seed):
+    """Known couplings and pulses would take 40 to 100. Doubting them may cost twice that."""
     verdict = run("whisky", seed, compounds=["ethanol"], precision=0.02)
     (ethanol,) = verdict.compounds
-    assert verdict.stop and 40 <= verdict.transients <= 100
+    assert verdict.stop and 80 <= verdict.transients <= 200
     assert ethanol.abv_percent == pytest.approx(40, abs=3.5 * ethanol.abv_percent_se)
 
 
