@@ -10,6 +10,7 @@ import numpy as np
 from spinstop.processing import Acquisition, Line
 from spinstop.processing.types import ComplexArray
 from spinstop.simulator.faults.fault import Fault, with_faults
+from spinstop.simulator.faults.receiver import Offset, Ringing
 from spinstop.simulator.faults.signal import shifted
 from spinstop.simulator.noise import NoiseKind, noise_source
 from spinstop.simulator.preset import Preset, Source
@@ -193,7 +194,14 @@ SAMPLES = {
     "noise": FidSample(_carbon(1024, 200e-6, 100.0, 1.0)),
     "strychnine": FidSample(_CARBON, _strychnine()),
     "inadequate": FidSample(_INADEQUATE, _inadequate()),
-    "halbach": FidSample(_LOW_FIELD, (resonance(_LOW_FIELD, 420.0, 70.0, 0.7),), "halbach", drift_hz=25.0),
+    "halbach": FidSample(
+        _LOW_FIELD,
+        (resonance(_LOW_FIELD, 420.0, 70.0, 0.7),),
+        "halbach",
+        drift_hz=1500.0,  # NdFeB that cools by 0.6 K.
+        line_shape="lopsided",
+        faults=(Offset(0.08 - 0.06j), Ringing(6j, frequency_hz=-900.0)),
+    ),
 }
 
 _DESCRIPTIONS = {
@@ -201,7 +209,7 @@ _DESCRIPTIONS = {
     "noise": "White noise and no line, in 1,024 points",
     "strychnine": "The 21 carbons of strychnine in CDCl3, one at the foot of the solvent triplet",
     "inadequate": "Three close antiphase 13C doublets about a residual centre line",
-    "halbach": "One broad, drifting line at 2.15 MHz, in the noise of an unshielded Halbach scanner",
+    "halbach": "One lopsided, drifting line at 2.15 MHz, with a Halbach's noise, offset and ringing",
 }
 
 PRESETS = {name: sample.preset(_DESCRIPTIONS[name]) for name, sample in SAMPLES.items()}

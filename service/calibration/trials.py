@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from spinstop.processing import Acquisition, Line, Options, StopRule
+from spinstop.processing import Acquisition, Line, Options, StopRule, Verdict
 from spinstop.processing.types import RealArray, SettingError
 from spinstop.service.calibration import MAX_RUNS
 from spinstop.service.calibration.models import Calibration, Confidence, Row, Spread
@@ -113,8 +113,16 @@ def _run(sample: FidSample, options: Options, seed: int) -> _Outcome:
     for first in numbers[:: rule.block_size]:
         verdict = rule.update(np.array([source(n) for n in numbers[first : first + rule.block_size]]))
         if verdict.goal_met:
-            return _Outcome(verdict.transients, verdict.lines)
+            return _Outcome(verdict.transients, _at_the_start(verdict, sample))
     return _Outcome(None)
+
+
+def _at_the_start(verdict: Verdict, sample: FidSample) -> tuple[Line, ...]:
+    """The lines less the sample's true mean drift, since a result gives the mean frequency over its run."""
+    drift_hz = float(np.mean([sample.shift_hz(number) for number in range(verdict.transients)]))
+    return tuple(
+        line.model_copy(update={"frequency_hz": line.frequency_hz - drift_hz}) for line in verdict.lines
+    )
 
 
 def _row(snr: float, scale: float, sample: FidSample, options: Options, outcomes: list[_Outcome]) -> Row:

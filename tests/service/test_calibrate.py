@@ -38,6 +38,13 @@ def test_each_run_stops_where_the_rule_does():
     assert (row.transients_50, row.transients_95) == tuple(sorted(row.transients)[1:])
 
 
+def test_a_line_that_drifts_far_is_compared_with_its_mean_place():
+    drifting = replace(PAIR, lines=PAIR.lines[:1], drift_hz=200.0, drift_transients=20.0)
+    (row,) = run_calibration("", drifting, {"count": 32}, runs=3).rows
+    assert (row.found, row.invented) == (3, 0)
+    assert abs(row.confidence.frequency_error_hz.bias) < 2
+
+
 def test_half_the_signal_needs_four_times_the_transients():
     strong, weak = run_calibration("", LINE, {"block_size": 32}, snrs=[0.4, 0.2], runs=8).rows
     assert (strong.met, weak.met, weak.scale) == (8, 8, pytest.approx(0.2))

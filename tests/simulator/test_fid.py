@@ -81,3 +81,15 @@ def test_each_sample_is_a_preset_that_gives_usable_transients(name):
 def test_an_unknown_preset_lists_the_known():
     with pytest.raises(SettingError, match=r"sample: .*'carbon'.*carbonyl"):
         preset("carbon")
+
+
+def test_the_halbach_is_lopsided_drifts_far_and_keeps_its_offset_and_ringing():
+    sample = replace(SAMPLES["halbach"], noise_rms=0.0, image=0.0)
+    (line,), blank = sample.lines, replace(sample, lines=()).source(0)
+    pickup = np.mean([blank(number) for number in range(4)], axis=0)
+    assert np.abs(pickup[[0, -1]]) == pytest.approx([6, 0.1], rel=0.02)
+    hz = np.fft.fftfreq(1 << 14, sample.acquisition.dwell_s)
+    first, last = (np.abs(np.fft.fft(sample.source(0)(n) - pickup, len(hz))) for n in (0, 2000))
+    assert hz[last.argmax()] - hz[first.argmax()] > 20 * line.width_hz
+    above, below = (first[np.abs(hz - 420 - side * 70) < 35].sum() for side in (1, -1))
+    assert above > 1.3 * below
