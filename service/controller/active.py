@@ -180,8 +180,8 @@ class ActiveRun:
                 record.note("driver", " ".join(noting.notes))
             await intake.keep(batch, carrier_offsets_hz(driver, len(batch)))
             analysis.stored()
-            if intake.streak.failure:
-                self._fail(intake.streak.failure)
+            if record.streak.failure:
+                self._fail(record.streak.failure)
         run = record.run
         at_ordered_limit = run.transients + run.set_aside == self._order.max_transients
         was_raised = run.settings.max_transients != self._ordered_limit and not is_full(run)

@@ -13,7 +13,6 @@ from spinstop.processing.types import ComplexArray
 from spinstop.service.controller.record import LiveRecord
 from spinstop.service.controller.services import Services
 from spinstop.service.models import Run
-from spinstop.service.offline.feed import SetAsideStreak
 from spinstop.service.store.store import SetAside, Store
 
 log = logging.getLogger(__name__)
@@ -82,7 +81,6 @@ class Intake:
     """Stores the transients of a run under way, and keeps its time. The clock starts when this is made."""
 
     def __init__(self, record: LiveRecord, services: Services, on_time_limit: Callable[[], None]) -> None:
-        self.streak = SetAsideStreak()
         self._record = record
         self._services = services
         self._zero = time.monotonic() - record.run.elapsed_s
@@ -109,7 +107,7 @@ class Intake:
         counts = counted(run, kept)
         causes = {bad.delivery: bad.cause for bad in kept.bad}
         for delivery in range(run.transients + run.set_aside, sum(counts.values())):
-            self.streak.count(causes.get(delivery))
+            record.streak.count(causes.get(delivery))
         if kept.bad:
             self._report_set_aside(run, counts["set_aside"], kept.bad[-1].cause)
         record.transient_bytes, record.carrier_offset_hz = batch[-1].nbytes, offsets_hz[-1]

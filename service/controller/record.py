@@ -11,6 +11,7 @@ from spinstop.service.changes import Schedule
 from spinstop.service.controller.services import Services
 from spinstop.service.controller.states import TRANSITIONS, Step
 from spinstop.service.models import EventType, Reason, Run
+from spinstop.service.offline.feed import SetAsideStreak
 from spinstop.service.store.database import StoreError
 from spinstop.service.store.store import Store
 
@@ -37,6 +38,7 @@ class LiveRecord:
         self.transient_bytes = 0
         self.carrier_offset_hz = 0.0
         """That of the latest stored transient."""
+        self.streak = SetAsideStreak()
         self._services = services
         self._warnings = tuple(warning for warning in run.warnings if warning not in run.remarks)
         self._notes: dict[str, str] = {}
@@ -116,6 +118,8 @@ class LiveRecord:
             "warnings": (*self._standing_warnings(), *_unjudged_warning(run)),
         }
         run = run.model_copy(update=ending)
+        if reason == "failed" and self.streak.failure:
+            run = run.model_copy(update=self.streak.ending(run.failed_checks, run.warnings))
         try:
             await self._services.write(self._services.store.save_run, run)
         except StoreError as error:

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from spinstop.drivers.formats import FormatError, Recording
 from spinstop.processing.rule.screening import FAILING_STREAK
+from spinstop.processing.rule.screening.rejections import Rejections
 from spinstop.processing.types import ComplexArray
 
 
@@ -17,16 +18,25 @@ class SetAsideStreak:
     def __init__(self) -> None:
         self.failure: str | None = None
         """Why the run must end, once the streak has been long enough."""
-        self._length = 0
+        self._rejections = Rejections()
 
     def count(self, cause: str | None) -> None:
         """Takes why the next transient was set aside, or None if it was not."""
-        self._length = self._length + 1 if cause else 0
-        if self._length == FAILING_STREAK and not self.failure:
-            self.failure = (
-                f"The last {FAILING_STREAK} transients could not be used, the latest because {cause}. "
-                "Check the receiver and the console's script."
-            )
+        if cause:
+            self._rejections.add("scan_invalid", cause)
+            self.failure = self.failure or self._rejections.failure(FAILING_STREAK)
+        else:
+            self._rejections.end_streak()
+
+    def ending(self, failed_checks: tuple[str, ...], warnings: tuple[str, ...]) -> dict[str, Any]:
+        """The fields that change in a result with these checks and warnings, once there is a `failure`."""
+        (check,) = self._rejections.failed()
+        return {
+            "failed_checks": (check.code, *failed_checks),
+            "warnings": (check.sentence, *warnings),
+            "sentence": f"Stop: the run has failed. {self.failure}",
+            "goal_met": False,
+        }
 
 
 class BlockFeed:
@@ -43,7 +53,7 @@ class BlockFeed:
         self._most = most
         self._ends_on_streak = ends_on_streak
         self.set_aside = 0
-        self.failure: str | None = None
+        self.failed_streak: SetAsideStreak | None = None
 
     def __iter__(self) -> Iterator[ComplexArray]:
         block: list[NDArray[Any]] = []
@@ -53,7 +63,7 @@ class BlockFeed:
             if fault:
                 self.set_aside += 1
                 if streak.failure and self._ends_on_streak:
-                    self.failure = streak.failure
+                    self.failed_streak = streak
                     break
                 continue
             block.append(transient)

@@ -126,9 +126,9 @@ def replay_recording(
         verdicts.append(rule.update(block))
         if (last := schedule.standing(verdicts[-1])).stop:
             break
-    if feed.failure and not last.stop:
-        sentence = f"Stop: the run has failed. {feed.failure}"
-        last = last.model_copy(update={"failure": feed.failure, "sentence": sentence, "goal_met": False})
+    if (streak := feed.failed_streak) and not last.stop:
+        ending = streak.ending(last.failed_checks, last.warnings)
+        last = last.model_copy(update=ending | {"failure": streak.failure})
     result = _result(last, _reason(last, last.stop, most, limit), feed, recording)
     return OfflineRun(name, result, recording, rule, verdicts, changes, references)
 

@@ -20,6 +20,10 @@ FAULTS = {
         "scans were {} than those before",
         "Check the receiver's gain, the preamplifier and the transmitter, and look for new interference.",
     ),
+    "scan_invalid": (
+        "scans could not be used, the latest because {}",
+        "Check the receiver and the console's script.",
+    ),
     "scan_incomplete": ("scans were incomplete: {}", "Check the pulse program."),
 }
 """For each code, what the scans were like and what to do at the instrument."""

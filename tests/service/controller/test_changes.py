@@ -124,11 +124,15 @@ def test_a_run_whose_settings_did_not_suit_goes_on_with_mended_ones(rig):
     rig.check_replay(run_id)
 
 
-@pytest.mark.parametrize(("fault", "cause"), [("dead_from", "held no noise"), ("nan_from", "NaN")])
-def test_a_streak_of_unusable_scans_fails_the_run_and_it_can_go_on(rig, fault, cause):
+@pytest.mark.parametrize(
+    ("fault", "cause", "code"),
+    [("dead_from", "held no noise", "receiver_dead"), ("nan_from", "NaN", "scan_invalid")],
+)
+def test_a_streak_of_unusable_scans_fails_the_run_and_it_can_go_on(rig, fault, cause, code):
     run = rig.wait(rig.play(STRONG | {fault: 24}, repetition_s=0.002, count=2000, max_transients=400))
     assert (run["reason"], run["goal_met"], rig.journal()[-1]) == ("failed", False, "stop")
-    assert cause in run["error"]
+    assert run["failed_checks"] == [code]
+    assert all(cause in text for text in (run["error"], run["sentence"], run["warnings"][0]))
     assert [line["amplitude"] for line in run["lines"]] == [pytest.approx(1, rel=0.25)]
     more = run["transients"] + 32
     rig.post(run["id"], "resume", max_transients=more)

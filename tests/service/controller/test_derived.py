@@ -149,5 +149,6 @@ def test_replay_fails_on_a_streak_of_nan_as_a_run_does():
     result = replay_recording("", recording, {"count": 40}, False).result
     assert (result.reason, result.transients, len(result.lines)) == ("failed", 20, 1)
     assert "NaN" in result.failure
+    assert result.failed_checks == ("scan_invalid",)
     transients[40] = scans(1, 1, seed=1)[0]
     assert replay_recording("", recording, {"count": 40}, False).result.reason == "goal_met"
