@@ -13,6 +13,7 @@ from spinstop.processing.rule.bands import Bands
 from spinstop.processing.rule.blank import Blank
 from spinstop.processing.rule.checks import SCAN_CHECKS
 from spinstop.processing.rule.confirmation import Confirmation
+from spinstop.processing.rule.drift_watch import DriftWatch
 from spinstop.processing.rule.evidence import ErrorBudget
 from spinstop.processing.rule.findings import FailedCheck, Findings
 from spinstop.processing.rule.forecast import block_size, forecast, out_of_reach, still_needed
@@ -56,6 +57,7 @@ class Pipeline(Generic[_Acquisition, _Options, _Verdict]):
         self._running_sums = RunningSums()
         self._screen = Screen(options.reject_spoiled, kind.scan_fault)
         self._checks = [make(acquisition) for make in SCAN_CHECKS]
+        self._drift = DriftWatch(acquisition)
         self._confirmation = Confirmation()
         self._blocks = self._transients = self._averaged = 0
         self._analysed = (0, 0)
@@ -163,7 +165,7 @@ class Pipeline(Generic[_Acquisition, _Options, _Verdict]):
         if self._blank:
             factor = self._blank.noise_factor(self._averaged, self._screen.noise.usual)
             budget = replace(budget, noise_factor=factor, background=self._blank.background)
-        findings = self._estimator.estimate(budget)
+        findings = self._drift.review(self._estimator.estimate(budget), self.options, self._averaged)
         if budget.background:
             budget.background.follow(findings.results.drift_hz)
         for check in self._checks:
