@@ -8,12 +8,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from spinstop.drivers.kea2.bridge import BridgeConfig, run_bridge
 from spinstop.drivers.retuning import in_run_frame, with_retune_range
 from spinstop.processing import Options, StopRule
 from spinstop.service.controller.retuning import next_offset_hz
 from spinstop.simulator.band import SAMPLES
 from support.daemon import SPINSTOP, Daemon
-from support.instruments import console
+from support.instruments import console, prospa
 
 NIGHT = SAMPLES["halbach-night"]
 
@@ -51,6 +52,28 @@ def test_carriers_are_stored_survive_a_resume_and_replay_gives_the_same_verdict(
     assert np.array_equal(exported["transients"], recorded)
     replayed = json.loads(subprocess.check_output([*SPINSTOP, "replay", path, "--json"]))
     assert (replayed["lines"], replayed["drift_hz"]) == (run["lines"], run["drift_hz"])
+
+
+@pytest.mark.process
+def test_each_run_of_a_series_on_a_remote_kea_starts_on_the_line(tmp_path):
+    """The line is at 2.1505 MHz, and the bridge's own b1Freq 1,500 Hz below it."""
+    pulses = {"90Amplitude": -18, "pulseLength": 100, "nrPnts": 512, "dwellTime": 100, "repTime": 500}
+    fid = {"experiment": "My1Pulse", "parameters": {"b1Freq": 2.149, **pulses}}
+    config = BridgeConfig(
+        spool=tmp_path / "spool", listen="tcp://127.0.0.1:0", remote={"max_amplitude_db": -9, "fid": fid}
+    )
+    with (
+        prospa(config.spool, "--sample=doped-water", "--pace-s=0.01") as standin,
+        run_bridge(config, lambda _: standin.scans()) as address,
+    ):
+        table = {"driver": "kea2", "address": address, "retune_range_hz": 5000, "recentre_at_hz": 200}
+        with Daemon(tmp_path, {"kea": table}) as daemon:
+            first = daemon.start_run(instrument="kea", max_transients=8, repeat={"count": 3})
+            series = daemon.get(f"/runs?series={first}")["runs"]
+            runs = [daemon.wait(each["id"]) for each in sorted(series, key=lambda run: run["series_index"])]
+    carriers_mhz = [run["acquisition"]["spectrometer_mhz"] for run in runs]
+    assert carriers_mhz == pytest.approx([2.149, 2.1503, 2.1503], abs=3e-6)
+    assert [run["resonance_hz"] for run in runs] == pytest.approx([1500, 200, 200], abs=3)
 
 
 def night(seed, range_hz, scans, hz_per_scan=6000 / 720):
