@@ -20,6 +20,8 @@ _STORED_VALUES, _MOST_GROUPS, _FEWEST_GROUPS = 1 << 21, 63, 9
 _BURST = 3.0
 # The first reference for alignment comes from so many scans. With more, noise could pass for an echo.
 _REFERENCE_SCANS = 8
+# An echo of at least so many points gives a frequency, read off a grid this much finer than its FFT's.
+_FEWEST_POINTS, _ZERO_FILLING = 4, 32
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,9 @@ class EchoAverage:
         self._acquisition, self._offset = acquisition, ReceiverOffset()
         groups = min(max(_STORED_VALUES // prod(acquisition.shape), _FEWEST_GROUPS), _MOST_GROUPS)
         self._groups = SubAverages(acquisition, groups)
-        self._is_magnitude, self._seen = acquisition.points == 1, False
+        self._is_magnitude = acquisition.points == 1
+        self._echo: ComplexArray | None = None
+        """The echo of the latest `train`, if it stood over the noise."""
 
     def mean(self) -> ComplexArray:
         """The mean echoes, [echoes, points]."""
@@ -71,14 +75,26 @@ class EchoAverage:
         """The echo tops. `noise_factor` multiplies the variance that the scatter shows."""
         mean, totals = self.mean(), self._groups.row_weights()
         shape = find_shape(mean)
-        take, self._seen = top_filter(mean, shape, self._acquisition), shape.seen
+        take, self._echo = top_filter(mean, shape, self._acquisition), shape.echo if shape.seen else None
         deviations = self._groups.deviations(take)[..., 0] * noise_factor**0.5
         weights = np.sqrt(totals / totals.mean())
         return Train(mean @ take, deviations, weights, shape.seen, self._groups.count, self._is_magnitude)
 
+    def resonance_hz(self) -> float | None:
+        """The peak of the echo's spectrum in the latest scan, as of the latest `train`.
+
+        It is None if no echo is seen, or if the points cannot give a frequency with its sign.
+        """
+        acquisition = self._acquisition
+        if self._echo is None or acquisition.points < _FEWEST_POINTS or acquisition.real_samples:
+            return None
+        size = _ZERO_FILLING * acquisition.points
+        peak = np.abs(np.fft.fft(self._echo, size)).argmax()
+        return float(np.fft.fftfreq(size, acquisition.dwell_s)[peak]) + self.alignment.drift_hz
+
     def failed_checks(self) -> list[FailedCheck]:
         """What the scans contradict, as of the latest `train`."""
-        return [*self.alignment.failed(self._seen), *self._offset.failed()]
+        return [*self.alignment.failed(self._echo is not None), *self._offset.failed()]
 
     def _reference(self, scans: ComplexArray) -> EchoShape:
         """The echo of the mean or, at the start, the echo that the scans share whatever their phases."""

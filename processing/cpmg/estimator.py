@@ -69,7 +69,9 @@ class CpmgEstimator:
         else:
             fields["snr"] = abs(train.tops.real.sum()) / np.sqrt(analysis.noise.variance.sum() / 2)
         drift = {"drift_hz": average.alignment.drift_hz, "drift_deg": average.alignment.drift_deg}
-        results = CpmgResults(**fields, **drift, evidence_threshold=needed)
+        results = CpmgResults(
+            **fields, **drift, resonance_hz=average.resonance_hz(), evidence_threshold=needed
+        )
         checks = [*average.failed_checks(), *analysis.failed_checks(results)]
         return replace(
             self._findings(results, analysis),

@@ -14,6 +14,11 @@ FLAT_SHARE = 0.8
 """A receiver's filter is flat over about this share of the spectral width."""
 
 
+def band_width_hz(acquisition: BaseAcquisition) -> float:
+    """The narrower of the pulse's bandwidth and the flat part of the spectrum."""
+    return min(acquisition.bandwidth_hz or np.inf, FLAT_SHARE / acquisition.dwell_s)
+
+
 def band_check(
     at_start_hz: RealArray,
     drift_hz: float,
@@ -34,10 +39,9 @@ def band_check(
     """
     if not rate:
         return
-    width_hz = FLAT_SHARE / acquisition.dwell_s
-    band = "the flat part of the spectrum"
-    if acquisition.bandwidth_hz and acquisition.bandwidth_hz < width_hz:
-        width_hz, band = acquisition.bandwidth_hz, "the bandwidth of the pulse"
+    width_hz, band = band_width_hz(acquisition), "the flat part of the spectrum"
+    if width_hz == acquisition.bandwidth_hz:
+        band = "the bandwidth of the pulse"
     # A line that was outside from the start is the user's choice.
     if not len(inside := at_start_hz[np.abs(at_start_hz) < width_hz / 2]):
         return

@@ -57,7 +57,7 @@ class Pipeline(Generic[_Acquisition, _Options, _Verdict]):
         self._running_sums = RunningSums()
         self._screen = Screen(options.reject_spoiled, kind.scan_fault)
         self._checks = [make(acquisition) for make in SCAN_CHECKS]
-        self._drift = DriftWatch(acquisition)
+        self._drift = DriftWatch(acquisition, getattr(estimator, "measures_amplitudes", True))
         self._confirmation = Confirmation()
         self._blocks = self._transients = self._averaged = 0
         self._analysed = (0, 0)

@@ -7,7 +7,7 @@ from scipy import fft, ndimage, stats
 
 from spinstop.drivers.retuning import times_s
 from spinstop.processing import Acquisition
-from spinstop.processing.rule.band import FLAT_SHARE
+from spinstop.processing.rule.band import band_width_hz
 from spinstop.processing.types import ComplexArray, RealArray
 from spinstop.service.doctor.signal_quality import StepResult
 
@@ -55,7 +55,7 @@ class LineTrack:
             text = f"none shows {over}; it is under {_figure(60 * (abs(fit.slope) + doubt))} Hz a minute"
             return StepResult("drift", "ok", text, "A run watches for slower drift by itself.")
         text = f"{'+' if fit.slope > 0 else '-'}{_figure(60 * abs(fit.slope))} Hz a minute, {over}"
-        band_hz = min(self._acquisition.bandwidth_hz or inf, FLAT_SHARE / self._acquisition.dwell_s)
+        band_hz = band_width_hz(self._acquisition)
         left_s = max(0.0, band_hz / 2 + retune_range_hz - np.sign(fit.slope) * self._line_hz) / abs(fit.slope)
         if left_s > _NIGHT_S:
             return StepResult(

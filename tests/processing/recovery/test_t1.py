@@ -74,7 +74,8 @@ def test_stops_on_precision_scatter_as_their_errors_say_and_are_forecast():
 def test_drift_is_followed(rms, count, drift):
     verdict = analyse(run(LINE, rms, count, **drift) + 0.3, FACTS, precision=0.035)
     assert_right(verdict, within=0.035)
-    assert (verdict.goal_met, verdict.failed_checks) == (True, ())
+    # The steady drift takes the line from 120 to 427 Hz, past the flat part of the spectrum.
+    assert (verdict.goal_met, verdict.failed_checks) == (True, ("left_band",) * (count == 96))
 
 
 @pytest.mark.parametrize("size", [(16, 1), (16, 8)], ids=["each pass", "each row"])

@@ -1,5 +1,7 @@
 """The kinds other than the FID warn of a line that leaves the band. The signals are closed forms."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -39,13 +41,13 @@ def band_codes(verdict):
     return [code for code in verdict.failed_checks if code.endswith("_band")]
 
 
-@pytest.mark.parametrize("sample", [recovery, hypercomplex])
+@pytest.mark.parametrize("sample", [recovery, hypercomplex, cpmg])
 def test_the_warning_gives_the_rate_and_comes_before_the_edge(sample):
-    """At 7 Hz a scan the edge is reached in scan 30."""
-    found = verdicts(sample, 7.0, 32)
-    assert list(map(band_codes, found)) == [[], ["leaving_band"], ["leaving_band"], ["left_band"]]
-    assert found[1].drift_hz_per_transient == pytest.approx(7, rel=0.05)
-    assert any("in about 14 transients" in warning for warning in found[1].warnings)
+    """At 5.5 Hz a scan the edge is reached in scan 38."""
+    found = verdicts(sample, 5.5, 40)
+    assert list(map(band_codes, found)) == [[], [], ["leaving_band"], ["leaving_band"], ["left_band"]]
+    assert found[2].drift_hz_per_transient == pytest.approx(5.5, rel=0.05)
+    assert re.search(r"leave the bandwidth of the pulse in about 1[34] transients", str(found[2].warnings))
 
 
 @pytest.mark.parametrize("sample", [recovery, hypercomplex, cpmg])
@@ -53,8 +55,18 @@ def test_a_slow_drift_is_not_warned_of(sample):
     assert not any(map(band_codes, verdicts(sample, 1.0, 24)))
 
 
+def test_the_scatter_of_short_weak_echoes_is_not_taken_for_drift():
+    """Four points, 1 µs apart, give each scan's frequency to about 10 kHz, in a band of 50 kHz."""
+    facts = bottle.acquisition(echoes=16, points=4, spacing=2e-4, first=2e-4, dwell=1e-6)
+    scans = 3.3 * np.exp(-np.arange(16) / 6)[:, None] + noise((64, *facts.shape), 1)
+    found = runs.verdicts(scans, facts.model_copy(update={"bandwidth_hz": 5e4}), advice_only=True)
+    assert np.std([each.drift_hz for each in found]) > 3000
+    assert not any(map(band_codes, found))
+
+
 def test_a_retuned_echo_train_is_followed_past_the_edge_of_the_spectrum():
     """A drift that wrapped round at 500 Hz would send the carrier the wrong way."""
     found = verdicts(cpmg, 25.0, 32, retune_range_hz=5000.0)
     assert [each.drift_hz for each in found] == pytest.approx([175, 375, 575, 775], abs=3)
+    assert found[-1].resonance_hz == pytest.approx(875, abs=3)
     assert not any(map(band_codes, found))
