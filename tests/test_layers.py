@@ -4,6 +4,8 @@ from pathlib import Path
 
 import pytest
 
+from spinstop.processing.kinds import KINDS
+
 ROOT = Path(__file__).parents[1]
 LAYERS = ["processing", "simulator", "drivers", "service"]
 
@@ -37,7 +39,7 @@ def test_imports_run_one_way(layer):
     assert importers(layer, *(f"spinstop.{name}" for name in above)) == []
 
 
-PROCESSING = [["types"], ["linalg"], ["rule", "spectrum"]]
+PROCESSING = [["types"], ["linalg"], ["rule"], ["spectrum"]]
 """The shared parts of `processing`, lowest first. The families of experiment stand above them."""
 
 
@@ -61,6 +63,25 @@ def test_no_import_in_processing_runs_upwards_or_into_another_family(part):
     }
     assert used
     assert used <= allowed
+
+
+def names_a_kind(comparison):
+    parts = list(ast.walk(comparison))
+    is_of_a_kind = any("kind" in (getattr(part, "id", None), getattr(part, "attr", None)) for part in parts)
+    return is_of_a_kind and any(isinstance(part, ast.Constant) and part.value in KINDS for part in parts)
+
+
+def test_the_service_does_not_branch_on_the_kind():
+    """Two exceptions refuse an input of another kind. In the third, the doctor tells echoes from FIDs."""
+    exceptions = {"cli/cpmg_files.py", "demo/standins.py", "doctor/signal_quality.py"}
+    branching = {
+        path.relative_to(ROOT / "service").as_posix()
+        for path in (ROOT / "service").rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.Compare) and names_a_kind(node)
+    }
+    assert branching <= exceptions
+    assert names_a_kind(ast.parse("run.acquisition.kind in ('fid', 'cpmg')"))
 
 
 def test_only_the_simulated_driver_imports_the_simulator():

@@ -46,7 +46,7 @@ def _amplitudes(result: Results) -> list[Quantity]:
             width_hz=line.width_hz,
         )
         for line in result.lines
-        if not getattr(line, "undamped", False)
+        if not line.undamped
     ]
 
 

@@ -37,6 +37,11 @@ class Integral(NamedTuple):
         return float(np.hypot(self.error, ALLOWANCE * self.value))
 
 
+def peak_heights(lines: Sequence[Line], added_width_hz: float) -> RealArray:
+    """Each line's amplitude over its width, with `added_width_hz`. Its height is proportional to that."""
+    return np.array([line.amplitude / (max(line.width_hz, 0) + added_width_hz) for line in lines])
+
+
 def multiplet_regions(lines: Sequence[Line], added_width_hz: float) -> list[Band]:
     """One region around each group of lines, by rising frequency.
 
@@ -45,7 +50,7 @@ def multiplet_regions(lines: Sequence[Line], added_width_hz: float) -> list[Band
         added_width_hz: What broadening and the length of the record add to each line's width.
     """
     widths = np.array([max(line.width_hz, 0) + added_width_hz for line in lines])
-    heights = np.array([line.amplitude for line in lines]) / widths
+    heights = peak_heights(lines, added_width_hz)
     clear = np.flatnonzero(heights >= _SMALLEST_LINE * heights.max(initial=0))
     if not len(clear):
         return []

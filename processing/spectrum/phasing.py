@@ -96,7 +96,7 @@ def automatic_phase(
     sigma = np.interp(hz, np.linspace(hz[0], hz[-1], len(noise)), noise)
     usable = (hz > 0) | (not positive_only)
     for line in lines:
-        if getattr(line, "undamped", False):
+        if line.undamped:
             usable &= np.abs(hz - line.frequency_hz) > max(typical_hz, 3 * resolution_hz)
     multiplets = _multiplets(hz, np.abs(spectrum), sigma * np.sqrt(np.mean(window**2)), usable)
     weak = _weak_lines(lines, multiplets)
@@ -198,7 +198,7 @@ def _weak_lines(lines: Sequence[Line], multiplets: list[_Multiplet]) -> list[_Ro
     rows = [
         _fitted(line)
         for line in lines
-        if not (line.unresolved or getattr(line, "undamped", False))
+        if not (line.unresolved or line.undamped)
         and all(abs(line.frequency_hz - each.centre_hz) > 2 * each.reach_hz for each in multiplets)
     ]
     # Beside tall peaks, a line that is known so well and shows no peak only describes their shape.

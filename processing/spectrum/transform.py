@@ -171,7 +171,9 @@ def _integrals(
         (acquisition.hz(a - shift_ppm), acquisition.hz(b - shift_ppm)) for a, b in settings.integrals_ppm
     ]
     asked += settings.integrals_hz
-    resonances = [line for line in lines if not getattr(line, "undamped", False)]
+    resonances = [line for line in lines if not line.undamped]
     regions = sorted(asked) or multiplet_regions(resonances, settings.line_broadening_hz + step_hz / 2)
-    found = integrate(hz, real, sigma, regions, step_hz)
-    return [each for each in found[::-1] if asked or abs(each.value) > _CLEAR_INTEGRAL * each.error]
+    found = integrate(hz, real, sigma, regions, step_hz)[::-1]
+    clear = [each for each in found if abs(each.value) > _CLEAR_INTEGRAL * each.error]
+    # Where most regions are too noisy, the few that pass are those that the noise has raised.
+    return found if asked else clear if 2 * len(clear) >= len(found) else []

@@ -1,1 +1,1 @@
-"""The live page and the HTML report. Both show a `Board`: plots and tables that are laid out here."""
+"""The live page and the HTML report. Both show a `Layout`, which `present` puts together."""

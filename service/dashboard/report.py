@@ -113,8 +113,9 @@ def _figures(run: Run) -> Iterator[Figure]:
 
 
 def _tile(figure: Figure) -> str:
-    name, value, note = map(escape, figure)
-    return f'<div><dt>{name}</dt><dd class="value">{value}</dd><dd class="note">{note}</dd></div>'
+    name, value, note = map(escape, figure[:3])
+    inside = f'<dt>{name}</dt><dd class="value">{value}</dd><dd class="note">{note}</dd>'
+    return f'<div class="answer">{inside}</div>' if figure.is_answer else f"<div>{inside}</div>"
 
 
 def _notice(notice: Notice) -> str:
@@ -135,7 +136,8 @@ def _table(table: Table) -> str:
         pairs = zip(sides, cells, strict=True)
         return "<tr>" + "".join(f"<{tag}{side}>{escape(cell)}</{tag}>" for side, cell in pairs) + "</tr>\n"
 
-    head, body = row("th", table.columns), "".join(row("td", cells) for cells in table.rows)
+    head = row("th", table.columns) if any(table.columns) else ""
+    body = "".join(row("td", cells) for cells in table.rows)
     grid = f'<div class="table"><table><thead>{head}</thead><tbody>{body}</tbody></table></div>'
     note = f'<p class="note">{escape(table.note)}</p>'
     return f'<section class="card"><h2>{escape(table.title)}</h2>{grid if body else ""}{note}</section>\n'

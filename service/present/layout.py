@@ -86,5 +86,5 @@ def _figures(context: PlotContext) -> list[Figure]:
     figures = [Figure("Signal to noise", snr or "–", "before denoising" if snr else "no signal was found")]
     for each in answers(latest, context.acquisition):
         value, gap, unit = quantity_text(each).rpartition(" ") if each.unit else (quantity_text(each), "", "")
-        figures.append(Figure(each.name, with_power_of_ten(value) + gap + unit, each.note))
+        figures.append(Figure(each.name, with_power_of_ten(value) + gap + unit, each.note, is_answer=True))
     return figures

@@ -10,7 +10,7 @@ from spinstop.processing.types import SettingError
 from spinstop.service.present.context import PlotContext
 from spinstop.service.present.layout import Layout, make_plot, thinned
 from spinstop.service.present.outcomes import outcome
-from spinstop.service.present.plots.panel import SERIES_COLOURS, Curve, Panel, Plotly, Switch, literal
+from spinstop.service.present.plots.panel import Curve, Panel, Plotly, Switch, literal
 from spinstop.service.present.records import moment
 from spinstop.service.present.summary import run_name, summary
 from spinstop.service.present.tables import Table
@@ -19,6 +19,8 @@ MOST_RUNS = 12
 
 _HEIGHTS = [("measured", "As measured"), ("equal", "Equal heights"), ("stacked", "Stacked")]
 _LONGEST_NAME = 30
+# Curves that lie on one another are hard to tell apart, so neighbours here differ as much as they can.
+_COLOURS = ("--accent", "--warn", "--good", "--violet", "--bad", "--teal")
 
 
 def overlay(contexts: Sequence[PlotContext]) -> Layout:
@@ -34,7 +36,7 @@ def overlay(contexts: Sequence[PlotContext]) -> Layout:
     if other := next((each for each in panels if _axes(each) != _axes(main)), None):
         raise SettingError("runs", f"these runs cannot share a plot: {_axes(main)} against {_axes(other)}")
     data = []
-    for place, (context, panel, colour) in enumerate(zip(contexts, panels, cycle(SERIES_COLOURS))):
+    for place, (context, panel, colour) in enumerate(zip(contexts, panels, cycle(_COLOURS))):
         name = literal(f"{place + 1}: {run_name(context.run)[:_LONGEST_NAME]}")
         data.append(_restyled(panel.data[0], name, colour, choices.heights, len(panels) - 1 - place))
     layout: Plotly = main.layout | {"shapes": [], "annotations": [], "showlegend": True}

@@ -26,11 +26,10 @@ def goal_text(options: Options) -> str:
     """What a run waits for, and its limits: "Stop when the signal is detected · Lines wanted: 20"."""
     goal = GOALS[options.goal]
     parts = [f"Stop when {goal.title[0].lower()}{goal.title[1:]}"]
-    if goal.target:
-        parts[0] += f": {value_text(describe(Options, goal.target), getattr(options, goal.target))}"
     for name in in_order(Options):
         setting = describe(Options, name)
-        if name != "goal" and options.is_given(name) and (setting.prominent or name.endswith("_ppm")):
+        decides = setting.prominent or name.endswith("_ppm") or name == "min_transients"
+        if name == goal.target or (name != "goal" and options.is_given(name) and decides):
             parts.append(f"{setting.label}: {value_text(setting, getattr(options, name))}")
     return " · ".join(parts)
 
@@ -139,4 +138,4 @@ def _changed(before: Mapping[str, Any], after: Mapping[str, Any]) -> str:
 
 
 def _table(title: str, rows: Iterable[list[str]]) -> Table:
-    return Table(title, ["Name", "Value"], list(rows))
+    return Table(title, ["", ""], list(rows))

@@ -69,12 +69,17 @@ _OPTIONS = (
     Setting("repetition_s", blank="as set", prominent=True),
     Setting("min_lines", "Lines wanted", prominent=True, help="Wait for at least this many lines."),
     Setting("advice_only", "Only advise: do not stop the instrument", help="Say when to stop, but go on."),
-    Setting("align", "Follow drift", help="Follow frequency and phase drift. It is on by default."),
+    Setting(
+        "align", "Align scans, to follow drift", help="Follow frequency and phase drift. It is on by default."
+    ),
     Setting("reject_spoiled", "Reject spoiled scans", help="Leave out spoiled scans. It is on by default."),
     Setting("false_stop_rate", "False stops", "%", 0.01, metavar="CHANCE"),
     Setting("min_transients", "Fewest transients", help="Never stop before this many."),
     Setting("block_size", help="Transients between verdicts."),
     Setting("line_width_hz", blank="as found", help="The width of a line that could be hiding."),
+    Setting(
+        "line_shape", hint="Lorentzian reaches a precision sooner, but overrates a line of another shape."
+    ),
     Setting("estimator", choices=(("hsvd", "HSVD"), ("lpsvd", "LPSVD"))),
 )
 _REQUEST = (

@@ -18,6 +18,8 @@ class Figure(NamedTuple):
     name: str
     value: str
     note: str = ""
+    is_answer: bool = False
+    """It is a value that the user asked for, and is shown before the others."""
 
 
 class Notice(NamedTuple):
@@ -38,9 +40,14 @@ def quantity_text(quantity: Quantity) -> str:
 
 
 def found(result: Verdict, acquisition: Acquisition) -> str:
-    """What stands over the noise: "T2 0.50 ± 0.02 s", "3 lines", or an empty string."""
+    """What stands over the noise: "T2 0.50 ± 0.02 s", "3 lines", or an empty string.
+
+    A percentage keeps its note, which says what it is a share of.
+    """
     if known := answers(result, acquisition):
-        return ", ".join(f"{each.name} {quantity_text(each)}" for each in known)
+        return ", ".join(
+            f"{each.name} {quantity_text(each)} {each.note * (each.unit == '%')}".rstrip() for each in known
+        )
     for table in KINDS[acquisition.kind].presentation.tables:
         if table.numbered and (records := table.records(result)):
             return counted(len(records), table.numbered.lower())

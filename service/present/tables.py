@@ -23,6 +23,7 @@ _WIDTHS_AROUND = 25
 class Table:
     title: str
     columns: list[str]
+    """The headings. A table of names and values has only empty ones, and is drawn with no head."""
     rows: list[list[str]]
     note: str = ""
     spans: list[Band] = field(default_factory=list)

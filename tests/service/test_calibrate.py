@@ -1,6 +1,8 @@
 """`spinstop calibrate`, on short records so that it is quick."""
 
 import json
+import os
+import subprocess
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +13,7 @@ from spinstop.service.calibration.sample import described_sample, single_scan_sn
 from spinstop.service.calibration.trials import _match, run_calibration
 from spinstop.simulator.fid import FidSample, resonance
 from support.command import spinstop
+from support.daemon import SPINSTOP
 
 ACQUISITION = Acquisition(shape=(64,), dwell_s=1e-3, spectrometer_mhz=100.0)
 LINE = described_sample(ACQUISITION, None, Options())
@@ -116,6 +119,23 @@ def test_a_measurement_gives_back_its_class(tmp_path):
     assert "&lt;b&gt;pair.npz" in page
 
 
+@pytest.mark.process
+def test_a_block_too_large_for_memory_is_refused():
+    """The block would take 8.6 GB, and the process may have 4."""
+    resource = pytest.importorskip("resource")
+    done = subprocess.run(
+        [*SPINSTOP, "calibrate", "--points", "524288", "--block-size", "1024"],
+        capture_output=True,
+        text=True,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (4 << 30, 4 << 30)),
+        env=os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
+        check=False,
+    )
+    refusal = "--block-size: 1,024 transients of 524,288 points need too much memory: use at most 16"
+    assert (done.returncode, done.stderr) == (2, f"spinstop: {refusal}\n")
+
+
+@pytest.mark.process
 def test_processes_and_a_cluster_give_the_serial_results(tmp_path):
     serial = calibration(*QUICK)
     assert calibration(*QUICK, "--seed=1")["rows"] != serial["rows"]

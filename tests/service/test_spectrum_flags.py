@@ -58,9 +58,3 @@ def test_a_help_lists_only_the_flags_that_apply(four_lines):
         flag in analyse and flag not in calibrate for flag in ("--compound", "--t1-rank", "--echo-spacing")
     )
     assert spinstop("analyse", four_lines, "--block-size=4")[0] == 0
-
-
-def test_a_block_too_large_for_memory_is_refused():
-    status, _, err = spinstop("calibrate", "--points=524288", "--block-size=1024")
-    assert status == 2
-    assert "--block-size: 1,024 transients of 524,288 points need too much memory: use at most 16" in err

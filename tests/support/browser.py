@@ -10,6 +10,15 @@ PATIENCE_MS = 90_000
 _NAMES = ("chromium", "chromium-browser", "google-chrome", "google-chrome-stable", "chrome")
 # With no graphics card, emulating one takes more processor time than the page does.
 _FRUGAL = ["--disable-gpu", "--disable-software-rasterizer"]
+# Chromium without a screen shows no notifications, so the page's calls are recorded.
+_RECORD_NOTIFICATIONS = """
+window.Notification = class {
+  static permission = "granted";
+  static requestPermission = async () => "granted";
+  constructor(title, { body }) { told.push(`${title}: ${body}`); }
+};
+window.told = [];
+"""
 
 
 def launch(playwright):
@@ -44,6 +53,22 @@ class Tab:
 
     def button(self, name):
         return self.page.get_by_role("button", name=name, exact=True)
+
+    def record_notifications(self):
+        """Switches them on. They are then listed in the page's `told`."""
+        self.page.evaluate(_RECORD_NOTIFICATIONS)
+        self.button("Notify me").click()
+
+    def drop(self, name, content):
+        """Drops a file on the page."""
+        self.page.evaluate(
+            """([name, bytes]) => {
+              const dataTransfer = new DataTransfer();
+              dataTransfer.items.add(new File([new Uint8Array(bytes)], name));
+              dispatchEvent(new DragEvent("drop", { dataTransfer }));
+            }""",
+            [name, list(content)],
+        )
 
     def excuse(self, *causes):
         """Chromium itself logs each request that fails. Those that a test provokes are taken off the list."""

@@ -80,10 +80,11 @@ export class RunList {
 function entry(row, isCurrent) {
   return element("li", { "data-key": row.id },
     element("input", { type: "checkbox", value: row.id, "aria-label": `Overlay ${row.name}`, title: "Tick runs to overlay them" }),
-    element("a", { href: runLink(row.id), "aria-current": isCurrent, "data-tone": row.tone, title: row.notes || null },
+    element("a", { href: runLink(row.id), "aria-current": isCurrent, "data-tone": row.tone },
       element("strong", {}, row.name),
       element("span", { class: "outcome" }, row.words),
       element("span", { class: "note" }, `${moment(row.started_at)} · ${row.origin}`),
       element("span", { class: "note" }, `n = ${count(row.transients)}`),
-      element("span", { class: "result" }, row.result)));
+      element("span", { class: "result" }, row.result),
+      element("span", { class: "remark", title: row.notes || null }, row.notes)));
 }

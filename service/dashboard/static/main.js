@@ -107,7 +107,9 @@ async function poll() {
   const overview = await ask(`dashboard/overview?${new URLSearchParams([...list.query(), ...notifier.watched().map((id) => ["watch", id])])}`);
   const id = inAddress("overlay") ? null : (inAddress("run") ?? overview.newest);
   const run = await findRun(id);
-  news = String(overview.watched.map((row) => row.id + row.state));
+  const states = String(overview.watched.map((row) => row.id + row.state));
+  if (news && news !== states) slowPollAt = 0; // How long the disk lasts depends on the runs under way.
+  news = states;
   notifier.update(overview.watched);
   queues.show(overview.queues);
   if (address !== location.hash) return;
@@ -125,7 +127,7 @@ async function pollSlowly() {
   list.offer(instruments);
   form.largestFile = health.max_upload_bytes;
   const { free_bytes: free, lasts_s: lasts, warning } = health.disk ?? {};
-  setText(byId("disk"), free == null ? "" : `${bytes(free)} free${lasts ? `, for ${duration(lasts)}` : ""}`);
+  setText(byId("disk"), free == null ? "" : `${bytes(free)} free${lasts ? `, enough for ${duration(lasts)}` : ""}`);
   const trouble = [warning, health.store_error && `The store cannot be written: ${health.store_error}`].filter(Boolean).join(" ");
   setText(byId("trouble"), trouble);
   byId("trouble").hidden = !trouble;

@@ -18,6 +18,7 @@ const AXIS = {
   ticks: "outside",
   ticklen: 4,
   automargin: true,
+  exponentformat: "SI",
   title: { standoff: 8 },
 };
 

@@ -6,6 +6,7 @@ const dark = matchMedia("(prefers-color-scheme: dark)");
 function drawAll() {
   document.documentElement.dataset.theme = dark.matches ? "dark" : "light";
   for (const panel of panels) {
+    panel.layout.uirevision = panel.id; // The reader's zoom then outlasts each redrawing, and is printed.
     draw(document.getElementById(`plot-${panel.id}`), panel, {
       doubleClick: "reset",
       modeBarButtons: [["zoom2d", "pan2d", "resetScale2d", "toImage"]],

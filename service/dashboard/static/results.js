@@ -189,7 +189,7 @@ export class Results {
     return element("section", { class: "card", "aria-label": title },
       element("h2", {}, title),
       element("div", { class: "table", tabindex: 0, hidden: rows.length ? null : "" },
-        element("table", {}, element("thead", {}, head), element("tbody", {}, ...body))),
+        element("table", {}, element("thead", { hidden: columns.some(Boolean) ? null : "" }, head), element("tbody", {}, ...body))),
       element("p", { class: "note" }, note));
   }
 }

@@ -12,8 +12,9 @@ function sentence(run) {
   return run.goal_met ? run.sentence : run.sentence.replace(/^Go on: /, "Goal not met: ");
 }
 
-function forecastTile({ forecast, goal_met, goal_met_at, state }) {
-  if (goal_met) return ["Goal met at", count(goal_met_at), "transients"];
+function forecastTile({ forecast, goal_met, goal_met_at, state, reason, transients }) {
+  if (goal_met) return state === "ended" && goal_met_at === transients ? null : ["Goal met at", count(goal_met_at), "transients"];
+  if (state === "ended" && (!forecast || reason === "failed")) return null;
   const name = state === "ended" ? "Was still needed" : "Still needed";
   if (!forecast) return [name, "–", "no forecast"];
   const sign = forecast.at_least ? "≥" : "≈";
@@ -34,7 +35,7 @@ function savedTile(run) {
   const { max_transients: most, time_limit_s: longest, advice_only: advice } = run.settings;
   if (!most && !longest) return run.state === "ended" ? null : ["Time saved", "–", "the run has no limit"];
   const limit = `against ${longest ? "the run's limit" : `${count(most)} transients`}`;
-  if (run.time_saved_s != null) return ["Time saved", duration(run.time_saved_s), limit];
+  if (run.time_saved_s) return ["Time saved", duration(run.time_saved_s), limit];
   const saving = foreseenSaving(run);
   if (advice && run.goal_met_at && saving != null) return ["Stopping would save", duration(saving), limit];
   if (run.state === "ended") return null;
@@ -44,13 +45,14 @@ function savedTile(run) {
 
 function tiles(run) {
   if (run.state === "queued") return [];
-  if (run.stored_only) return [["Transients", count(run.transients), `${count(run.analysed)} analysed`], ...(run.all_scans ? [] : [forecastTile(run)])];
+  const analysed = `${count(run.analysed)} analysed`;
+  if (run.stored_only) return [["Transients", count(run.transients), run.analysed < run.transients ? analysed : ""], !run.all_scans && forecastTile(run)];
   const time = `${run.state === "ended" ? "in" : "after"} ${duration(run.elapsed_s)}`;
   return [
-    ["Transients", count(run.transients), run.behind || (run.state === "ended" && run.transients - run.analysed > run.settings.block_size) ? `${count(run.analysed)} analysed` : time],
+    ["Transients", count(run.transients), run.behind || (run.state === "ended" && run.transients - run.analysed > run.settings.block_size) ? analysed : time],
     forecastTile(run),
     savedTile(run),
-  ].filter(Boolean);
+  ];
 }
 
 /** Each [heading, text, tone], as `notices` in present/summary.py gives them for the report. */
@@ -95,7 +97,7 @@ export class Status {
   }
 
   /** With no run, shows `word` and `text` instead. */
-  show(run, word = "Ready", text = "No run yet. Choose an instrument and a goal, then press Start run.") {
+  show(run, word = "Ready", text = "No run yet. Choose an instrument and a goal, then press Start run. To try your own data, press Open a file.") {
     if (run?.id !== this.#run?.id) setText(byId("action-error"), "");
     this.#run = run;
     const [state, tone] = run ? outcome(run, this.outcomes) : [word, "idle"];
@@ -127,7 +129,7 @@ export class Status {
   }
 
   #showTiles() {
-    patch(byId("tiles"), (this.#run ? [...tiles(this.#run), ...this.#figures] : []).map(([name, value, note]) =>
-      element("div", {}, element("dt", {}, name), element("dd", { class: "value" }, value), element("dd", { class: "note" }, note))));
+    patch(byId("tiles"), (this.#run ? [...tiles(this.#run), ...this.#figures] : []).filter(Boolean).map(([name, value, note, isAnswer]) =>
+      element("div", { class: isAnswer ? "answer" : null }, element("dt", {}, name), element("dd", { class: "value" }, value), element("dd", { class: "note" }, note))));
   }
 }

@@ -138,6 +138,8 @@ def caption(context: PlotContext) -> Plotly:
     name = name if len(name) <= 40 else f"…{name[-39:]}"
     shown, latest = context.verdict.transients, context.trend[-1].transients
     count = f"n = {shown:,}" + f" of {latest:,}" * (shown < latest)
+    if rejected := context.verdict.rejected:
+        count += f", less {rejected:,} spoiled"
     text = " · ".join(filter(None, (literal(name), count)))
     place = {"xref": "paper", "yref": "paper", "x": 1, "y": 0, "xanchor": "right", "yanchor": "top"}
     return {"text": text, **place, "yshift": -28, "showarrow": False}

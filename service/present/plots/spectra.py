@@ -1,11 +1,13 @@
 """The plots of a one-dimensional spectrum and its FID."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from spinstop.processing import Line
 from spinstop.processing.rule.bands import within
+from spinstop.processing.spectrum.integrals import peak_heights
 from spinstop.processing.spectrum.transform import Spectrum
 from spinstop.service.present.context import PlotContext
 from spinstop.service.present.plots.panel import (
@@ -32,12 +34,26 @@ _LABEL_GAP, _INTEGRAL_GAP = 0.018, 0.035
 # A line under this share of the tallest line in view cannot be seen, and gets no mark.
 _SMALLEST_MARKED = 0.01
 # The shares of the plot's height that are kept for the labels at the top and the integrals at the bottom.
-_LABEL_ROOM, _INTEGRAL_ROOM, _MARGIN = 0.22, 0.08, 0.04
-# By the flag that a line has: the symbol and the colour of its mark, and its remark.
+_LABEL_ROOM, _INTEGRAL_ROOM, _MARGIN = 0.24, 0.1, 0.04
+# As shares of that height: where the marks and the labels of lines stand, and the bars and the two rows of
+# values of the integrals.
+_MARKS_AT, _LABELS_AT, _BARS_AT, _VALUES_AT = 0.79, 0.81, 0.11, (0.078, 0.036)
+
+
+class _Mark(NamedTuple):
+    symbol: str
+    colour: str
+    remark: str = ""
+    meaning: str = ""
+
+
+# By the flag that a line has.
 _MARKS = {
-    "undamped": ("x", "--warn", ", a spur"),
-    "unresolved": ("triangle-down-open", "--warn", ", unresolved"),
-    "": ("triangle-down", "--good", ""),
+    "undamped": _Mark("x", "--warn", ", a spur", "A cross marks a spur, which is no resonance."),
+    "unresolved": _Mark(
+        "triangle-down-open", "--warn", ", unresolved", "An open mark is an unresolved line."
+    ),
+    "": _Mark("triangle-down", "--good"),
 }
 # The axis of all that keeps its height while the intensity is zoomed.
 _FIXED_AXIS = {"overlaying": "y", "range": [0, 1], "visible": False, "fixedrange": True}
@@ -70,7 +86,12 @@ def spectrum(context: PlotContext) -> Panel | None:
         "shapes": named_bands(context, scale) + _span_of_singular_values(context),
         "annotations": [caption(context)],
     }
-    note = processing_text(processed, settings, units) + f" {_DENOISED}" * (processed.denoised is not None)
+    flags = {_flag(line) for line in lines}
+    notes = [
+        processing_text(processed, settings, units),
+        *(mark.meaning for flag, mark in _MARKS.items() if flag in flags),
+        _DENOISED * bool(lines and processed.denoised is not None),
+    ]
     controls = {
         "phase0_deg": processed.phase0_deg,
         "phase1_deg": processed.phase1_deg,
@@ -88,7 +109,7 @@ def spectrum(context: PlotContext) -> Panel | None:
         "Spectrum",
         data,
         layout,
-        note.strip(),
+        " ".join(filter(None, notes)),
         "wide",
         switches,
         zoomable=True,
@@ -128,36 +149,41 @@ def _height_range(context: PlotContext, processed: Spectrum, above: float, below
     return [low - (below + _MARGIN) * whole, high + above * whole]
 
 
+def _flag(line: Line) -> str:
+    return next((flag for flag in _MARKS if getattr(line, flag, False)), "")
+
+
 def _line_marks(context: PlotContext, processed: Spectrum, lines: Sequence[Line]) -> list[Plotly]:
     """A mark over every line that can be seen, and its position where there is room."""
     if not lines:
         return []
     units, hz = context.units, np.array([line.frequency_hz for line in lines])
-    heights = np.interp(hz, processed.frequency_hz, np.abs(processed.phased))
+    # A weak line on the flank of a tall one must not take its label, so each is ranked by its own height.
+    step_hz = 1 / (context.acquisition.dwell_s * context.acquisition.points)
+    heights = peak_heights(lines, context.choices.spectrum.line_broadening_hz + step_hz / 2)
     marked = _spaced(context, processed, hz, heights, 0.0)
     marked = [index for index in marked if heights[index] >= _SMALLEST_MARKED * heights[marked[0]]]
     labelled = [index for index in _spaced(context, processed, hz, heights, _LABEL_GAP) if index in marked]
-    flags = [next((flag for flag in _MARKS if getattr(line, flag, False)), "") for line in lines]
-    symbols, colours, remarks = ([_MARKS[flags[index]][part] for index in marked] for part in range(3))
+    styles = [_MARKS[_flag(lines[index])] for index in marked]
     group = {"yaxis": "y2", "legendgroup": "lines"}
     marks = {
         "x": units.scale.of(hz[marked]),
-        "y": [0.82] * len(marked),
+        "y": [_MARKS_AT] * len(marked),
         "name": "Lines",
         "mode": "markers",
-        "marker": {"symbol": symbols, "size": 7, "color": colours},
-        "text": [f"Line {index + 1}{remark}" for index, remark in zip(marked, remarks, strict=True)],
+        "marker": {"symbol": [x.symbol for x in styles], "size": 7, "color": [x.colour for x in styles]},
+        "text": [f"Line {index + 1}{style.remark}" for index, style in zip(marked, styles, strict=True)],
         "hovertemplate": f"%{{text}}: %{{x}} {units.scale.unit}<extra></extra>",
     }
     # Only the text of a bar can stand upright, so each label tops an invisible bar.
     labels = {
         "type": "bar",
         "x": units.scale.of(hz[labelled]),
-        "y": [0.835] * len(labelled),
+        "y": [_LABELS_AT] * len(labelled),
         "width": 1e-9 * units.scale.slope,
         "name": "Labels",
         "text": [
-            "spur" if flags[index] == "undamped" else units.position(hz[index]).replace("-", "−")
+            "spur" if _flag(lines[index]) == "undamped" else units.position(hz[index]).replace("-", "−")
             for index in labelled
         ],
         "textposition": "outside",
@@ -176,18 +202,21 @@ def _integrals(context: PlotContext, processed: Spectrum) -> list[Plotly]:
     scale = context.units.scale
     edges = np.array([each.band_hz for each in processed.integrals])
     values, centres = relative_integrals(processed, context.choices.spectrum)[:, 0], edges.mean(axis=1)
-    shown = _spaced(context, processed, centres, np.abs(values), _INTEGRAL_GAP)
+    upper = _spaced(context, processed, centres, np.abs(values), _INTEGRAL_GAP)
+    others = np.delete(np.arange(len(values)), upper)
+    lower = others[_spaced(context, processed, centres[others], np.abs(values[others]), _INTEGRAL_GAP)]
+    shown = [*upper, *lower]
     group = {"yaxis": "y2", "legendgroup": "integrals", "hoverinfo": "skip"}
     bars = {
         "x": [x for low, high in scale.of(edges).tolist() for x in (low, high, None)],
-        "y": [0.08] * (3 * len(edges)),
+        "y": [_BARS_AT] * (3 * len(edges)),
         "name": "Integrals",
         "mode": "lines",
         "line": {"color": "--teal", "width": 3},
     }
     numbers = {
         "x": scale.of(centres[shown]),
-        "y": [0.04] * len(shown),
+        "y": [_VALUES_AT[0]] * len(upper) + [_VALUES_AT[1]] * len(lower),
         "name": "Integral values",
         "mode": "text",
         "text": [f"{value:.{2 if abs(value) < 10 else 1}f}" for value in values[shown]],

@@ -31,7 +31,7 @@ _RIGHT = {"overlaying": "y", "side": "right", "tickmode": "auto", "showgrid": Fa
 def evidence(context: PlotContext) -> Panel | None:
     """The evidence for what the goal waits for, and the level that holds the false-stop rate."""
     judged = [verdict for verdict in context.trend if verdict.evidence_threshold]
-    if not judged:
+    if not judged or _has_one_verdict(context):
         return None
     x = [verdict.transients for verdict in judged]
     reached, needed = [v.evidence for v in judged], [v.evidence_threshold for v in judged]
@@ -73,7 +73,7 @@ def signal_to_noise(context: PlotContext) -> Panel | None:
 def estimates(context: PlotContext, plot: TrendPlot) -> Panel | None:
     """Values in a band of one standard error, which has to come within the target's dashed lines."""
     precision, end = context.run.settings.precision, _last_transient(context)
-    if len(context.trend) < 2 and not precision:
+    if _has_one_verdict(context) or (len(context.trend) < 2 and not precision):
         return None
     by_name: dict[str, list[tuple[int, float, float]]] = {}
     for verdict in context.trend:
@@ -112,9 +112,13 @@ def estimates(context: PlotContext, plot: TrendPlot) -> Panel | None:
 
 
 def drift(context: PlotContext) -> Panel | None:
-    """The corrections of frequency and phase, with a cross wherever scans were rejected."""
+    """The corrections of frequency and phase, with a cross wherever scans were rejected.
+
+    A steady run has no such plot.
+    """
     trend = context.trend
-    if len(trend) < 2:
+    moved = any(verdict.drift_hz or verdict.drift_deg for verdict in trend)
+    if len(trend) < 2 or not (moved or trend[-1].rejected):
         return None
     x, hz = [verdict.transients for verdict in trend], [verdict.drift_hz for verdict in trend]
     lost = np.diff([verdict.rejected for verdict in trend], prepend=0)
@@ -129,13 +133,17 @@ def drift(context: PlotContext) -> Panel | None:
         "marker": {"symbol": "x", "size": 9, "color": "--bad"},
         "hoverinfo": "text+x",
     }
-    moved = any(verdict.drift_hz or verdict.drift_deg for verdict in trend)
     note = "Corrections to the scans." if moved else "No drift was corrected."
     note += f" Spoiled scans rejected: {trend[-1].rejected:,}."
     data = [_course(x, hz, "Frequency", "--accent"), phase, crosses]
     panel = _panel(context, "drift", "Drift and rejected scans", data, axis("Frequency (Hz)"), note)
     panel.layout["yaxis2"] = axis("Phase (°)", **_RIGHT, autorangeoptions={"include": [-10, 10]})
     return panel
+
+
+def _has_one_verdict(context: PlotContext) -> bool:
+    """Whether the run ended with its first verdict, as a file that is judged whole does."""
+    return len(context.trend) < 2 and context.run.state == "ended"
 
 
 def _worst_error_percent(measured: Quantities, verdict: Verdict) -> float | None:

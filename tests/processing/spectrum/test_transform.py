@@ -110,6 +110,13 @@ def test_integrals_keep_their_ratios_and_their_errors_hold():
     assert values.std(axis=0).mean() == pytest.approx(runs[0][0].error, rel=0.2)
 
 
+def test_the_few_integrals_that_noise_has_raised_are_not_listed():
+    equal = dict.fromkeys(np.linspace(-2000, 2000, 12), 1.0)
+    counts = [len(spectrum_of(equal, noise=noise).integrals) for noise in (0.1, 0.9, 1.0, 1.1, 1.2, 1.3, 5)]
+    assert (counts[0], counts[-1]) == (12, 0)
+    assert not [count for count in counts if 0 < count < 6]
+
+
 def test_regions_in_ppm_are_on_the_referenced_scale():
     [found] = spectrum_of(FOUR, reference_ppm=(6.5, 7.26), integrals_ppm=[(6.26, 8.26), (90, 99)]).integrals
     assert found.band_hz == pytest.approx((555, 755))

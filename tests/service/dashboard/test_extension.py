@@ -56,7 +56,7 @@ def test_a_toy_goal_and_kind_reach_the_schema_the_form_and_the_report(nutation, 
 
         (tmp_path / "report.html").write_bytes(export("html").content)
         for page in (tab, visit((tmp_path / "report.html").as_uri(), offline=True)):
-            expect(page[".goal"]).to_have_text("Stop when enough tens are in: 3")
+            expect(page[".goal"]).to_have_text("Stop when enough tens are in · Tens wanted: 3")
             expect(page[".tiles > div"].filter(has_text="90° pulse")).to_contain_text("4.00 ± 0.50 ms")
             expect(page[".tables tbody tr"]).to_have_count(12)
             expect(page[".records tr"].filter(has_text="Coil")).to_contain_text("Saddle")

@@ -145,6 +145,37 @@ def test_referencing_moves_the_axis_the_labels_and_the_tables_together():
     assert "-7.5000 ppm" in panel(layout, "spectrum").note
 
 
+def test_a_weak_line_on_the_flank_of_a_tall_one_gets_no_label():
+    layout = layout_of(FID, *fid_result({100: 100.0, 125: 0.2, -250: 5.0}), {"unit": "hz"})
+    assert trace(layout, "spectrum", "Labels")["text"] == ["100.0", "−250.0"]
+
+
+@pytest.mark.parametrize(
+    ("flag", "symbol", "word"),
+    [("unresolved", "triangle-down-open", "unresolved"), ("undamped", "x", "spur")],
+)
+def test_a_line_in_doubt_is_marked_and_the_mark_is_explained(flag, symbol, word):
+    layout, sound = (layout_of(FID, *fid_result({125: 1.0}, **{flag: is_set})) for is_set in (True, False))
+    assert trace(layout, "spectrum", "Lines")["marker"]["symbol"] == [symbol]
+    assert layout.tables[0].rows[0][-1] == word
+    for shown, is_explained in ((layout, True), (sound, False)):
+        assert (word in panel(shown, "spectrum").note) == (word in shown.tables[0].note) == is_explained
+
+
+def test_close_integrals_take_two_rows():
+    regions = {"spectrum": {"integrals_hz": [(90, 110), (115, 135), (-260, -240)]}}
+    layout = layout_of(FID, *fid_result({100: 2.0, 125: 1.0, -250: 3.0}), regions)
+    values = trace(layout, "spectrum", "Integral values")
+    rows = dict(zip(values["x"].round(2), values["y"], strict=True))
+    assert rows[47.5] == rows[51] > rows[51.25]
+
+
+def test_plots_with_nothing_to_show_are_left_out():
+    judged = [Verdict(block=n, transients=8 * n, evidence=5, evidence_threshold=15) for n in (1, 2)]
+    assert [each.id for each in layout_of(FID, {}, judged).panels] == ["evidence"]
+    assert not layout_of(FID, {}, judged[:1]).panels
+
+
 def test_an_excluded_solvent_does_not_set_the_height():
     layout = layout_of(FID, *fid_result({-250: 100.0, 125: 1.0}), exclude_hz=[(-300, -200)])
     shown, (_, top) = trace(layout, "spectrum", "Average"), panel(layout, "spectrum").layout["yaxis"]["range"]
@@ -200,10 +231,7 @@ def test_an_early_wild_estimate_does_not_flatten_the_concentration():
 def test_a_report_has_words_for_settings_and_no_raw_keys():
     run = make_run(CPMG, Verdict(block=1), compounds=["ethanol"], precision=0.02, time_limit_s=600)
     text = Document(run.model_copy(update={"set_aside": 2})).text
-    assert (
-        "Stop when the result is precise enough: 2 % · Compounds to wait for: ethanol · Time limit: 10 min"
-        in text
-    )
+    assert "precise enough · Precision: 2 % · Compounds to wait for: ethanol · Time limit: 10 min" in text
     assert not re.search(r"[a-z]_[a-z]|\[|True|None", text)
 
 
@@ -261,7 +289,7 @@ def test_the_concentration_narrows_to_its_target():
     layout = layout_of(CPMG, {}, trend, precision=0.02)
     assert trace(layout, "estimate", "&lt;i&gt;")["error_y"]["array"] == pytest.approx([1, 0.4])
     assert trace(layout, "estimate", "Target, ±2 %")["y"][::3] == pytest.approx([19.6, 20.4])
-    assert layout.figures[1:] == [("<i>", "20.00 ± 0.40 %", "mole fraction")]
+    assert layout.figures[1:] == [("<i>", "20.00 ± 0.40 %", "mole fraction", True)]
 
 
 def test_a_plain_decay_shows_its_train_and_its_t2():
@@ -271,8 +299,8 @@ def test_a_plain_decay_shows_its_train_and_its_t2():
     layout = layout_of(
         CPMG, {"time_s": time, "train": np.exp(-2 * time), "train_fit": np.exp(-2 * time)}, trend
     )
-    assert [panel.title for panel in layout.panels] == ["Echo train", "T2", "Drift and rejected scans"]
-    assert layout.figures[1:] == [("T2", "0.500 ± 0.020 s", "")]
+    assert [panel.title for panel in layout.panels] == ["Echo train", "T2"]
+    assert layout.figures[1:] == [("T2", "0.500 ± 0.020 s", "", True)]
 
 
 def test_arrays_travel_exactly():
@@ -297,11 +325,10 @@ def test_all_text_in_a_report_stays_text_and_nothing_is_linked():
         compounds=[Compound(name=MARKUP, mole_fraction=0.1, mole_fraction_se=0.01)],
         detection_limits=[DetectionLimit(name="<b>other", mole_fraction=0.01, amplitude=1)],
     )
-    report = Document(
-        make_run(CPMG, verdict, f"{MARKUP}!", label=MARKUP, sample=MARKUP, precision=0.1), [verdict]
-    )
+    run = make_run(CPMG, verdict, f"{MARKUP}!", label=MARKUP, sample=MARKUP, precision=0.1)
+    report = Document(run.model_copy(update={"notes": MARKUP}), [verdict, verdict])
     assert "b" not in [tag for tag, _ in report.tags]
-    assert report.text.count(MARKUP) >= 8
+    assert report.text.count(MARKUP) >= 9
     assert len(report.scripts) == 3
     assert [value for _, tag in report.tags for name, value in tag.items() if name in ("src", "href")] == [
         "data:,"

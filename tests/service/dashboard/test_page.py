@@ -1,5 +1,6 @@
 """The dashboard in real Chromium, against a real daemon."""
 
+import io
 import re
 
 import numpy as np
@@ -72,7 +73,7 @@ def test_a_run_from_the_form_stops_on_its_goal(daemon, visit):
     expect(tab["#state"]).to_have_text("Goal met")
     run = run_on_show(tab, daemon)
     expect(tab["#sentence"]).to_have_text(run["sentence"])
-    expect(tab["#goal"]).to_contain_text("Stop when the result is precise enough: 2.5 %")
+    expect(tab["#goal"]).to_contain_text("Stop when the result is precise enough · Precision: 2.5 %")
     expect(tab["#results"]).to_have_attribute("data-block", str(run["block"]))
     assert transients(tab) == run["transients"]
     expect(tab["#tiles > div"].filter(has_text="Time saved")).to_contain_text(re.compile(r"\d (s|min)"))
@@ -147,6 +148,49 @@ def test_a_label_stays_text_in_the_page_and_in_the_downloaded_report(daemon, str
         assert each["b"].count() == 0
     assert len(report.curve("spectrum", "Average")[0]) == 2 * 16_384
     expect(report[".plot.js-plotly-plot"]).to_have_count(tab[".plot"].count())
+
+
+def test_a_dropped_file_shows_its_failed_check_and_can_be_processed(daemon, visit, tmp_path):
+    """Four lines after an undeclared delay of 300 µs, in scans whose phase cycle was not applied."""
+    sizes, time_s = {-1710: 1.0, -430: 2.0, 655: 3.0, 1905: 1.5}, 300e-6 + 2e-4 * np.arange(512)
+    fid = sum(a * np.exp(1j + (2j * np.pi * f - 16 * np.pi) * time_s) for f, a in sizes.items())
+    noise = np.random.default_rng(0).normal(0, 0.05, (8, 512, 2)) @ [1, 1j]
+    scans, file = (np.outer(1j ** np.arange(8), fid) + noise).astype("c8"), io.BytesIO()
+    np.savez(file, transients=scans, dwell_s=2e-4, spectrometer_mhz=2.0)
+    tab = visit(daemon.url)
+    expect(tab.button("Start run")).to_be_enabled()
+    tab.record_notifications()
+    tab.drop("<b>empty.npz", b"PK")
+    expect(tab["#form-error"]).to_contain_text("truncated or damaged")
+    expect(tab["#form-subject"]).to_contain_text("<b>empty.npz")
+    tab.excuse("status of 422")
+    tab.drop("cycled.npz", file.getvalue())
+    expect(tab["#runs [aria-current=true]"]).to_contain_text(re.compile("4 lines.*1 failed check"))
+    tab.page.wait_for_function("told.some((text) => text.startsWith('Failed check: cycled.npz: '))")
+    run = run_on_show(tab, daemon)
+    (tmp_path / "r.html").write_bytes(daemon.http.get(f"/runs/{run['id']}/export?format=html").content)
+    for each in (tab, visit((tmp_path / "r.html").as_uri(), offline=True)):
+        expect(each[".status"]).to_have_attribute("data-tone", "warn")
+        expect(each[".badge"]).to_have_text("1 failed check")
+        expect(each[".notices li"].first).to_have_text(f"Failed check: {run['warnings'][0]}")
+
+    def heights(name="Average"):
+        return np.interp(list(sizes), *tab.curve("spectrum", name)) * 16 * np.pi * 2e-4
+
+    true, note = np.array([*sizes.values()]), tab[".panel:has(#plot-spectrum) .note"]
+    assert heights() == pytest.approx(true, abs=0.25)
+    tab.button("Process").click()
+    tab.page.get_by_label("Fill the dead time").check()
+    tab.page.get_by_label("Extend the FID").check()
+    expect(note).to_contain_text(re.compile("has filled [12] points? of dead time.*has doubled"))
+    zero_order = tab.page.get_by_label("Zero order")
+    zero_order.fill(str(int(zero_order.get_attribute("placeholder").split()[-1]) + 180))
+    zero_order.press("Tab")
+    tab.wait("spectrum", "return Math.min(...plot._fullData[0].y) < -200")
+    assert heights() == pytest.approx(-true, abs=0.25)
+    tab.page.get_by_label("Part").select_option("absorption")
+    assert heights("Predicted") == pytest.approx(true, abs=0.25)
+    assert tab["b"].count() == 0
 
 
 def test_zoom_units_and_looking_back(daemon, strychnine, visit):

@@ -18,15 +18,6 @@ pytestmark = pytest.mark.process
 
 NOTE = "<i>Batch 7</i> 100 % 'dry' _"
 A4_WIDTH_PX = 703  # 210 mm less two margins of 12 mm.
-# Chromium without a screen shows no notifications, so the page's calls are recorded.
-RECORD_NOTIFICATIONS = """
-window.Notification = class {
-  static permission = "granted";
-  static requestPermission = async () => "granted";
-  constructor(title, { body }) { told.push(`${title}: ${body}`); }
-};
-window.told = [];
-"""
 
 
 def picture(tab, name):
@@ -54,8 +45,7 @@ def test_a_first_week(tmp_path, visit, data):
     with Daemon(tmp_path) as daemon:
         tab = visit(daemon.url, viewport={"width": 1500, "height": 1250})
         tab.page.on("dialog", lambda dialog: dialog.accept())
-        tab.page.evaluate(RECORD_NOTIFICATIONS)
-        tab.button("Notify me").click()
+        tab.record_notifications()
         strychnine = stop_on_the_solvent(tab, daemon)
         go_on_without_the_solvent(tab, daemon, strychnine)
         queue_two_samples(tab, daemon)
@@ -108,17 +98,20 @@ def go_on_without_the_solvent(tab, daemon, run):
 
 def queue_two_samples(tab, daemon):
     tab.field("Repetition").fill("")
-    for place, sample in enumerate(("halbach", "whisky"), 1):
+    for place, sample in enumerate(("halbach", "whisky", "wine"), 1):
         tab.field("Sample").select_option(sample)
         tab.button("Add to queue").click()
         expect(tab["#queues li"]).to_have_count(place)
+    tab.button("Cancel wine").click()
+    expect(tab["#queues li"]).to_have_count(2)
     tab.button("Move whisky up").click()
     expect(tab["#queues li strong"]).to_have_text(["whisky", "halbach"])
     picture(tab, "04-queue")
 
 
 def change_the_goal_in_mid_run(tab, daemon, run):
-    daemon.wait(run["id"], lambda run: len(run["lines"]) >= 8)
+    daemon.wait(run["id"], lambda run: len(run["lines"]) >= 20)
+    expect(tab["#disk"]).to_contain_text("free, enough for")
     tab.button("Change…").click()
     tab.field("Stop when").select_option("snr")
     tab.field("Signal-to-noise ratio").fill("8")
@@ -135,7 +128,7 @@ def change_the_goal_in_mid_run(tab, daemon, run):
     assert not [line for line in ended["lines"] if 75 < line["ppm"] < 79]
     expect(tab["#records section"].filter(has_text="Changes")).to_contain_text("Lines wanted: 1 → 20")
     expect(tab["#queue"]).to_be_hidden()
-    expect(history_row(tab, "whisky")).to_contain_text(re.compile(r"ethanol \d+\.?\d* ± "))
+    expect(history_row(tab, "whisky")).to_contain_text(re.compile(r"ethanol [\d.]+ ± [\d.]+ % by volume"))
     expect(history_row(tab, "halbach")).to_contain_text("Goal met")
     picture(tab, "06-goal-changed-and-met")
 
@@ -191,6 +184,7 @@ def find_by_note_and_overlay(tab, run, derived):
     tab.page.get_by_label("Search the history").fill("<i>batch 100 % '")
     expect(tab["#runs li"]).to_have_count(1)
     expect(tab["#runs a"]).to_have_attribute("href", f"#run={run['id']}")
+    expect(tab["#runs .remark"]).to_have_text(NOTE)
     tab["#runs li"].get_by_role("checkbox").check()
     tab.page.get_by_role("link", name="Overlay 2 runs").click()
     tab.page.get_by_label("Heights").select_option("stacked")
@@ -210,7 +204,7 @@ def delete_the_parent(tab, daemon, run, derived):
     assert daemon.http.get(f"/runs/{run['id']}").status_code == 404
     assert daemon.http.get(f"/runs/{derived['id']}/export", params={"format": "nmrpipe"}).content == scans
     tab.page.get_by_label("Search the history").fill("")
-    expect(tab["#runs li"]).to_have_count(4)
+    expect(tab["#runs li"].filter(has_not_text="wine")).to_have_count(4)
     picture(tab, "10-deleted")
 
 
@@ -232,8 +226,11 @@ def print_a_report(tab, daemon, run, visit, folder):
     report.page.evaluate(
         f"addEventListener('beforeprint', () => (window.printed = Math.max(...{right_edges}) - {left}))"
     )
+    report.drag("spectrum", 9, 1.5)
+    report.wait("spectrum", "return plot._fullLayout.xaxis.range[0] < 10")
     report.page.pdf(path=Path(os.environ.get("SPINSTOP_PICTURES", folder)) / "report.pdf", format="A4")
     assert 600 < report.page.evaluate("printed") <= A4_WIDTH_PX
+    assert report.range("spectrum") == pytest.approx([9, 1.5], abs=0.1)
     assert report["#plot-spectrum .main-svg"].first.bounding_box()["width"] > 1000
 
 
