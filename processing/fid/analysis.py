@@ -19,7 +19,7 @@ from spinstop.processing.fid.kind import FidOptions
 from spinstop.processing.fid.regions import Regions
 from spinstop.processing.fid.search import Search, Thresholds
 from spinstop.processing.fid.shape.band import Band as ShapeBand
-from spinstop.processing.fid.shape.families import Families
+from spinstop.processing.fid.shape.families import Families, KnownFits
 from spinstop.processing.fid.shape.regrouping import regrouped
 from spinstop.processing.fid.sorting import SortedComponents
 from spinstop.processing.fid.windows import Windows, windows_with
@@ -82,13 +82,13 @@ class InterimAnalysis:
         else:
             self._search_by_spectrum()
         self.sorted = SortedComponents(self.model, self.noise, self.search, self._expected_rate)
-        is_lorentzian = options.line_shape == "lorentzian"
-        self.families = self.fit(self.sorted.groups, is_lorentzian, reference)
+        fit = partial(self.fit, is_lorentzian=options.line_shape == "lorentzian", reference=reference, known={})
+        self.families = fit(self.sorted.groups)
         """The fit of all lines with their shapes."""
         self.groups = regrouped(self.families, self.sorted.groups, self.model, self.noise.weighting)
         """All lines, also those outside the windows."""
         if list(map(id, self.groups)) != list(map(id, self.sorted.groups)):
-            self.families = self.fit(self.groups, is_lorentzian, reference)
+            self.families = fit(self.groups)
         self.wanted = regions.wanted(np.array([group.exponent.imag for group in self.groups]))
         self.lines = [group for group, wanted in zip(self.groups, self.wanted, strict=True) if wanted]
 
@@ -134,10 +134,16 @@ class InterimAnalysis:
         held = windows_with(self.lines, self.regions.windows, self.model.points)
         return Windows(held, self.model, self.model.residual, self.noise.weighting)
 
-    def fit(self, groups: list[Group], is_lorentzian: bool, reference: ShapeBand | None = None) -> Families:
+    def fit(
+        self,
+        groups: list[Group],
+        is_lorentzian: bool,
+        reference: ShapeBand | None = None,
+        known: KnownFits | None = None,
+    ) -> Families:
         """The fit of some lines. The arguments are those of `Families`."""
         deviations = self._deviations if groups else None
-        return Families(groups, self.model, self.noise, deviations, is_lorentzian, reference)
+        return Families(groups, self.model, self.noise, deviations, is_lorentzian, reference, known)
 
     def strongest_band(self) -> ShapeBand | None:
         """The band of the strongest wanted line, from which another run can take its shape."""

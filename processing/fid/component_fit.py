@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 from math import pi
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import zgesv
 
 from spinstop.processing.fid import lorentzians
 from spinstop.processing.fid.lorentzians import Components, Indices
@@ -25,6 +27,17 @@ class Fit(Components):
 
     misfit: float
     """Σ|residual|² / variance, of which noise gives one for each value of the stretch."""
+
+
+class _Trial(NamedTuple):
+    """The best amplitudes for some exponents, and what a step from there needs."""
+
+    exponents: ComplexArray
+    amplitudes: ComplexArray
+    misfit: float
+    gram: ComplexArray
+    """JᴴJ, for the derivatives by the amplitudes and then by the exponents."""
+    gradient: ComplexArray
 
 
 class Stretch:
@@ -71,35 +84,39 @@ class Stretch:
         reach = 4 * lorentzians.seen_rates(start, points) + 8 / points
         lowest, highest, fastest = start.imag - reach, start.imag + reach, np.minimum(reach, _FASTEST)
 
-        def solve(exponents: ComplexArray) -> tuple[Fit, ComplexArray, ComplexArray]:
-            """The fit at these exponents, and the normal matrix and the gradient of a step from there."""
+        def solve(exponents: ComplexArray) -> _Trial:
             rates = np.minimum(np.maximum(-exponents.real, 0.01 / points), fastest)
             exponents = 1j * np.minimum(np.maximum(exponents.imag, lowest), highest) - rates
-            rows = lorentzians.jacobian(exponents, points, self.phasors) * weights
+            rows = lorentzians.jacobian(exponents, points, self.phasors)
+            rows *= weights
             conjugates = rows.conj()
-            gram: ComplexArray = conjugates @ rows.T
+            gram = conjugates @ rows.T
             gram.flat[:: 2 * count + 1] = gram.diagonal() * (1 + 1e-12) + 1e-300
-            inverse: ComplexArray = np.linalg.inv(gram[:count, :count])
-            amplitudes: ComplexArray = inverse @ (conjugates[:count] @ wanted)
+            amplitudes = _solved(gram[:count, :count], conjugates[:count] @ wanted)
             left = wanted - amplitudes @ rows[:count]
-            strengths = np.abs(amplitudes) ** 2 / np.abs(inverse.diagonal())
-            normal: ComplexArray = (
-                gram[count:, count:] - gram[count:, :count] @ inverse @ gram[:count, count:]
-            )
-            fit = Fit(exponents, amplitudes, strengths, float(np.vdot(left, left).real))
-            return fit, normal, conjugates[count:] @ left
+            return _Trial(exponents, amplitudes, np.vdot(left, left).real, gram, conjugates[count:] @ left)
 
-        best, normal, gradient = solve(start)
-        damping = 1e-4
+        best, damping = solve(start), 1e-4
         for _ in range(40):
             # The unknowns are each amplitude times the step of its exponent.
-            step = np.linalg.solve(normal + np.diag(damping * np.abs(normal.diagonal()) + 1e-300), gradient)
+            gram = best.gram
+            normal = gram[count:, count:] - gram[count:, :count] @ _solved(
+                gram[:count, :count], gram[:count, count:]
+            )
+            normal.flat[:: count + 1] += damping * np.abs(normal.diagonal()) + 1e-300
+            step = _solved(normal, best.gradient)
             # A step under a seventh of a standard error, or far under the misfit of the model, is not made.
-            if np.vdot(step, gradient).real < 1e-2 + 1e-2 * max(best.misfit - 2 * len(wanted), 0):
+            if np.vdot(step, best.gradient).real < 1e-2 + 1e-2 * max(best.misfit - 2 * len(wanted), 0):
                 break
             trial = solve(best.exponents + step / (best.amplitudes + 1e-300))
-            if trial[0].misfit < best.misfit:
-                (best, normal, gradient), damping = trial, max(damping / 10, 1e-10)
+            if trial.misfit < best.misfit:
+                best, damping = trial, max(damping / 10, 1e-10)
             elif (damping := max(damping * 20, 1e-2)) > 100:
                 break
-        return best
+        variances = np.abs(_solved(best.gram[:count, :count], np.eye(count, dtype=complex)).diagonal())
+        return Fit(best.exponents, best.amplitudes, np.abs(best.amplitudes) ** 2 / variances, best.misfit)
+
+
+def _solved(matrix: ComplexArray, right: ComplexArray) -> ComplexArray:
+    """`np.linalg.solve` without its checks, which take longer than a system of this size."""
+    return zgesv(matrix, right)[2]

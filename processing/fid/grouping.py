@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from math import pi, radians, sqrt
 
 import numpy as np
-from scipy.signal import find_peaks
 
 from spinstop.processing.fid import lorentzians
 from spinstop.processing.fid.components import ComponentModel
 from spinstop.processing.fid.lorentzians import Indices
+from spinstop.processing.fid.peaks import find_peaks
 from spinstop.processing.types import ComplexArray, RealArray
 
 RESOLVED = 0.6
@@ -136,18 +136,17 @@ class _Clump:
         turn = np.exp(1j * np.angle(amplitudes.sum()))
         curve = np.abs(shape) if is_antiphase else (shape / turn).real
         noise = sqrt(self._variance / max(rates.min() * self._points / pi, 1.0))
-        least = _PEAK_ERRORS * noise
-        tops, found = find_peaks(curve, _PEAK_HEIGHT * curve.max(), prominence=least, width=0)
-        is_line = found["prominences"] > _PEAK_DIP * curve[tops]
-        tops = tops[is_line]
+        peaks = [
+            peak
+            for peak in find_peaks(curve, _PEAK_HEIGHT * curve.max())
+            if peak.prominence > max(_PEAK_ERRORS * noise, _PEAK_DIP * curve[peak.top])
+        ]
+        tops = np.array([peak.top for peak in peaks], np.intp)
         nearest = np.abs(self._exponents.imag[:, None] - omega[tops]).argmin(axis=1) if len(tops) else tops
         if len(np.unique(nearest)) < 2:
             return [whole]
-        edges = (
-            np.interp(found[side][is_line], np.arange(len(omega)), omega)
-            for side in ("left_ips", "right_ips")
-        )
-        widths = np.abs(np.subtract(*edges)) / 2
+        edges = np.interp([[peak.left, peak.right] for peak in peaks], np.arange(len(omega)), omega)
+        widths = (edges[:, 1] - edges[:, 0]) / 2
         # A peak on the flank of another is measured from the dip, and so looks too narrow.
         widths = np.maximum(
             np.maximum(widths, 0.8 * widths[curve[tops].argmax()]) - added, 0.01 / self._points

@@ -52,11 +52,13 @@ def shapes(exponents: ComplexArray, points: int, phasors: ComplexArray) -> Compl
 
 def jacobian(exponents: ComplexArray, points: int, phasors: ComplexArray) -> ComplexArray:
     """`shapes`, and below them their derivatives by the exponents."""
-    turned = np.exp(exponents)[:, None] * phasors
-    inverse = 1 / (1 - turned)
-    shape = -np.expm1(exponents * points)[:, None] * inverse
-    slope = (shape * turned - points * np.exp(exponents * points)[:, None]) * inverse
-    return np.concatenate([shape, slope])
+    rows = np.empty((2, len(exponents), len(phasors)), complex)
+    turned, lost = np.exp(exponents)[:, None] * phasors, np.expm1(exponents * points)[:, None]
+    inverse = np.reciprocal(1 - turned)
+    turned *= np.multiply(inverse, -lost, out=rows[0])
+    turned -= points * (1 + lost)
+    np.multiply(turned, inverse, out=rows[1])
+    return rows.reshape(-1, len(phasors))
 
 
 def spectrum(exponents: ComplexArray, amplitudes: ComplexArray, points: int) -> ComplexArray:

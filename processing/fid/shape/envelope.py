@@ -87,6 +87,8 @@ class SharedShape:
         self.surplus = 0.0
         """What those terms gain over their price."""
         self.misfit = 0.0
+        self._level = 1.0
+        """The misfit that all terms leave over that of noise, where it is clearly larger. Errors grow with it."""
         self._terms = [np.zeros((0, len(band.time))) for band in bands]
         groups = [group for band in bands for group in band.groups]
         # The closest Lorentzian sets ρ. Overlapping lines would be drawn from their places by such a fit.
@@ -109,6 +111,11 @@ class SharedShape:
     def is_beyond_doubt(self) -> bool:
         """Whether the data rule out a Lorentzian."""
         return self.surplus > _BEYOND_DOUBT
+
+    @property
+    def is_incomplete(self) -> bool:
+        """Whether the data show more of the shape than the series has terms for."""
+        return self.order > _MOST_TERMS - _SPARE_TERMS or self._level > 1
 
     def departure(self) -> tuple[float, float]:
         """The size of the shape's first two coefficients, and its standard error."""
@@ -150,7 +157,7 @@ class SharedShape:
             by_shape[2 * count :] += np.concatenate(by_h.transpose(1, 0, 2))
             direct = linear.estimator[chosen] * factors
             variances = np.abs(direct) ** 2 @ np.append(band.excess, np.ones(2 * count))
-            variances = (variances + np.vecdot(by_shape, by_shape @ of_shape).real) / 2
+            variances = (variances + np.vecdot(by_shape, by_shape @ of_shape).real) / 2 * self._level
             if scattered:
                 moves = direct[:, : len(band.bins)] @ scattered[place].T + by_shape @ shape_moves
                 variances = widened(variances, (moves.real**2).sum(axis=1), moves.shape[1] - 1)
@@ -222,8 +229,8 @@ class SharedShape:
         scores = ztrtrs(lower, self._gradient, lower=True)[0]
         gains, left, values = np.abs(scores) ** 2, np.vdot(residual, residual).real, len(residual)
         # Where even all terms leave more than noise, a term is priced against what they leave.
-        level = max((left - gains.sum()) / values - 4 / values**0.5, 1.0)
-        surplus = np.append(0, np.cumsum(gains / level - _PRICE))
+        self._level = max((left - gains.sum()) / values - 4 / values**0.5, 1.0)
+        surplus = np.append(0, np.cumsum(gains / self._level - _PRICE))
         self.order, self.surplus = int(surplus.argmax()), float(surplus.max())
         # The exponent is the first of a Lorentzian's spare terms. A long series converges slowly.
         spare = _SPARE_TERMS + self.order // 3 if self.order else _SPARE_TERMS - 1

@@ -1,6 +1,6 @@
 """Decides which lines share a shape, and fits them."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from math import inf, sqrt
 
@@ -29,6 +29,9 @@ _WIDEST_ERROR = 0.5
 # by under this number over the square root of its strength.
 _LEAST_SEEN, _UNSEEN = 0.04, 14.0
 
+_Solution = tuple[SharedShape, list[list[FittedLine]]]
+KnownFits = dict[Hashable, _Solution]
+
 
 @dataclass(frozen=True)
 class ShapedLine:
@@ -50,6 +53,7 @@ class Families:
         deviations: The spectra of `SubAverages.deviations`, if there are enough scans for them.
         is_lorentzian: As for `SharedShape`.
         reference: The strongest line of a reference run. Lines of about its width are fitted with it.
+        known: Fits of the same spectrum that need not be made again. New ones are added to it.
     """
 
     def __init__(
@@ -60,7 +64,9 @@ class Families:
         deviations: ComplexArray | None,
         is_lorentzian: bool,
         reference: Band | None = None,
+        known: KnownFits | None = None,
     ) -> None:
+        self._known = {} if known is None else known
         self._groups, self._model, self._noise = groups, model, noise
         self._deviations, self._is_lorentzian = deviations, is_lorentzian
         self._exponents = np.array([group.exponent for group in groups], complex)
@@ -82,6 +88,7 @@ class Families:
         while waiting:
             self._fit(self._take_similar(waiting, self._rates[self._leader(waiting[0])]))
         self.lines = [self._fitted[place] for place in range(len(groups))]
+        del self._known  # It also holds the fits that were refused, which are large.
 
     def band_of(self, place: int) -> Band:
         """The band in which one line was fitted."""
@@ -127,9 +134,7 @@ class Families:
         if not multiplets:
             return
         places = self._in_bands(multiplets)
-        bands = [Band([self._groups[place] for place in each], self._model, self._noise) for each in places]
-        shape = SharedShape([*bands, reference] if reference else bands, self._is_lorentzian)
-        lines = shape.lines(self._deviations, own_bands=len(bands))
+        shape, lines = self._solve([[self._groups[place] for place in each] for each in places], reference)
         fits = {
             place: fit for each in zip(places, lines, strict=False) for place, fit in zip(*each, strict=True)
         }
@@ -147,9 +152,18 @@ class Families:
             self._fit(kept if tries else [], reference, tries - 1)
             return
         for place, fit in fits.items():
-            self._fitted[place] = ShapedLine(self._made_honest(fit, place), shape, is_alone)
+            self._fitted[place] = ShapedLine(self._made_honest(fit, place, shape), shape, is_alone)
 
-    def _made_honest(self, fit: FittedLine, place: int) -> FittedLine:
+    def _solve(self, groups: list[list[Group]], reference: Band | None) -> _Solution:
+        """The fit of these lines, listed band by band, with one shape."""
+        key = tuple(tuple(map(id, each)) for each in groups), id(reference)
+        if key not in self._known:
+            bands = [Band(each, self._model, self._noise) for each in groups]
+            shape = SharedShape([*bands, reference] if reference else bands, self._is_lorentzian)
+            self._known[key] = shape, shape.lines(self._deviations, own_bands=len(bands))
+        return self._known[key]
+
+    def _made_honest(self, fit: FittedLine, place: int, shape: SharedShape) -> FittedLine:
         """Widens the errors of a line that its shape does not suit, or that the data cannot fix."""
         group, rate = self._groups[place], self._rates[place]
         widest = np.array([1, 1, rate**2, rate**2]) * _WIDEST_ERROR**2
@@ -171,6 +185,10 @@ class Families:
                 half_width=-exponent.real,
                 variances=variances,
             )
+        if shape.is_incomplete:
+            # The sum of the search's components is a second estimate, and neither is known to be the better.
+            doubt = np.array([1, 1, 0, 0]) * min(change / 2, _WIDEST_ERROR) ** 2
+            fit = replace(fit, variances=fit.variances + doubt)
         if fit.chance_of_misfit < _REFUSAL_CHANCE / 10:
             inflated = np.minimum(fit.variances * fit.own_misfit / 2, widest)
             return replace(fit, variances=np.maximum(inflated, fit.variances))
