@@ -5,8 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from spinstop.processing.recovery.curve import Delays, T1Fit
+from spinstop.processing.rule.checks.course import find_change
 from spinstop.processing.rule.findings import FailedCheck
+from spinstop.processing.rule.passes.alignment import PHASE_ADVICE
 from spinstop.processing.rule.wording import percent
+from spinstop.processing.types import RealArray
 
 # Equal parts of two T1 values a factor 2 apart leave an rms misfit of 0.5 % of the rise. Less is put down to
 # the pulses, and only widens the error.
@@ -18,6 +21,14 @@ _SURE = 3.0
 _LONGEST_FIRST_STEP = 3.0
 # The goal is withheld this factor beyond either limit, where a flaw of 0.5 % in one height moves T1 by 10 %.
 _HOPELESS = 2.0
+# T1 of water changes by about this share for each kelvin. Less goes unmentioned.
+_LEAST_CHANGE = 0.02
+
+ROW_PHASE = FailedCheck(
+    "row_phase",
+    "the phase jumps from delay to delay",
+    f"Each FID was turned back, and its sign taken from the recovery curve. {PHASE_ADVICE}",
+)
 
 
 def check_fit(fit: T1Fit, shape_change: float, line: str, needs_t1: bool) -> Iterator[FailedCheck]:
@@ -47,6 +58,26 @@ def check_fit(fit: T1Fit, shape_change: float, line: str, needs_t1: bool) -> Ite
             "T1 may be off by more than its error. Leave alignment on, and let the magnet settle.",
             needs_t1,
         )
+
+
+def changing_t1(course: RealArray, line: str) -> FailedCheck | None:
+    """The check that fails if T1 changes during the run.
+
+    Args:
+        course: ln(T1), less a constant, in consecutive parts of the run.
+        line: What a sentence calls the line.
+    """
+    if not (change := find_change(course)):
+        return None
+    first, last = change.fitted(course)[[0, -1]]
+    if abs(last - first) < _LEAST_CHANGE:
+        return None
+    return FailedCheck(
+        "t1_changed",
+        f"T1 of {line} {'rose' if last > first else 'fell'} by about {100 * abs(last - first):.0f} % during "
+        "the run",
+        "The result is its mean. Let the sample reach the magnet's temperature, and start with a dummy pass.",
+    )
 
 
 def no_recovery(delays: Delays, place: str) -> FailedCheck:

@@ -14,14 +14,15 @@ from scipy.special import fdtrc, stdtr
 from spinstop.processing.rule.passes.average import PassAverage
 from spinstop.processing.types import RealArray, View
 
-# T1 is sought this factor beyond the times that the delays resolve, where the curve is a step or a straight
-# line.
+# T1 is sought this factor beyond the range of the delays. There the curve is a step or a straight line.
 _REACH = 30.0
 _GRID_POINTS = 96
 # Trial values of T1 lie this factor apart. A curve between two of them keeps 95 % of its amplitude.
 _T1_STEP, _BETWEEN_TRIALS = 3.0, 0.95
 # Each of the two tests of the fit fails in this share of sound runs.
 _FALSE_MISFIT_RATE = 0.001
+# Other signs are taken if they lower the squared misfit by this factor, and by so many standard errors.
+_CLEARLY_BETTER, _SURE = 4.0, 5.0
 
 
 class Delays:
@@ -57,6 +58,20 @@ class Delays:
         The first has no null.
         """
         return np.where(self.values_s < np.unique(self.values_s)[:, None], -1.0, 1.0)
+
+    def restored_signs(self, heights: RealArray, sizes: RealArray, variance: float = 0.0) -> RealArray | None:
+        """The signs with which `sizes` follow a recovery curve far better than `heights` do, or None.
+
+        Args:
+            heights: The signed heights as they were measured.
+            sizes: Their magnitudes.
+            variance: That of one height, if it is known.
+        """
+        trials, weights = self.null_signs(), np.ones(len(heights))
+        misfits = self.misfits(np.vstack([heights, trials * sizes]), weights, self.log_grid).min(axis=1)
+        best = int(np.argmin(misfits[1:]))
+        is_better = misfits[0] > _CLEARLY_BETTER * misfits[1 + best] + _SURE**2 * variance
+        return trials[best] if is_better and len(heights) > 4 else None
 
     def decays(self, t1_s: RealArray | float) -> RealArray:
         """exp(−delay / T1), as [..., delays].
@@ -112,6 +127,8 @@ class T1Fit:
     """The part of `relative_error` that comes from misfit."""
     misfit: float
     """The rms misfit beyond the noise, over the curve's rise. It is 0 unless it is significant."""
+    sensitivity: RealArray
+    """[delays]: a small change d of the heights changes ln(T1) by sensitivity · d."""
 
     @property
     def t1_s(self) -> float | None:
@@ -183,7 +200,6 @@ def fit_t1(
     derivatives = curve.derivatives() * roots
     norms = np.linalg.norm(derivatives, axis=1, keepdims=True) + 1e-300
     basis = np.linalg.qr((derivatives / norms).T)[0]
-    # ln(T1) changes by sensitivity · (the change of the heights).
     sensitivity = basis[:, 2] * roots / (basis[:, 2] @ derivatives[2] or 1e-150)
     residual = (heights - curve.at(delays.values_s)) * roots
     excess = _excess_variance(residual, deviations * roots, basis, derivatives[3], noise, average.freedom)
@@ -198,6 +214,7 @@ def fit_t1(
         error,
         systematic,
         np.sqrt(excess) / (abs(curve.rise) + 1e-300),
+        sensitivity,
     )
 
 

@@ -9,6 +9,7 @@ from scipy.linalg import orth
 from scipy.special import fdtrc
 
 from spinstop.processing.linalg.exponentials import powers
+from spinstop.processing.recovery.curve import Delays
 from spinstop.processing.recovery.shapes import LineShape
 from spinstop.processing.rule.passes.average import PassAverage
 from spinstop.processing.types import ComplexArray, RealArray
@@ -33,9 +34,15 @@ class Heights(NamedTuple):
     """[groups, delays]"""
     shape_change: float
     """The rms change of shape between rows that was not allowed for, over the rms change of height."""
+    is_rephased: bool
+    """The phases of the rows followed no recovery curve, so magnitudes were taken and given signs."""
+    weights: ComplexArray
+    """[delays, points]: a small change d of the FIDs changes the heights by Re Σ weights · d."""
 
 
-def line_heights(average: PassAverage, line: LineShape, others: Sequence[LineShape]) -> Heights:
+def line_heights(
+    average: PassAverage, line: LineShape, others: Sequence[LineShape], delays: Delays
+) -> Heights:
     """Filters every row with the line's own shape, less what that shares with the `others`.
 
     Drift that could not be followed, and radiation damping, make the shape differ from row to row, but leave
@@ -63,10 +70,14 @@ def line_heights(average: PassAverage, line: LineShape, others: Sequence[LineSha
             break
     to_amplitude = np.abs(line.fid[:4]).max() / (abs(line.fid @ basis[:, 0]) + 1e-300)
     values, deviations = outputs[:, 0] * to_amplitude, scatter[..., 0] * to_amplitude
-    turn = _phasing(values)
-    return Heights(
-        _signed_heights(values * turn, deviations * turn, average.freedom), (deviations * turn).real, change
-    )
+    turns = np.full(len(values), _phasing(values))
+    heights = _signed_heights(values * turns, deviations * turns, average.freedom)
+    variance = float(np.sum(np.abs(deviations) ** 2) / (2 * len(values)))
+    sizes = np.sqrt(np.maximum(np.abs(values) ** 2 - variance, 0))
+    if (signs := delays.restored_signs(heights, sizes, variance)) is not None:
+        heights, turns = signs * sizes, signs * np.exp(-1j * np.angle(values))
+    weights = np.outer(turns, basis[:, 0] * to_amplitude)
+    return Heights(heights, (deviations * turns).real, change, signs is not None, weights)
 
 
 def _signed_heights(values: ComplexArray, deviations: ComplexArray, groups: int) -> RealArray:

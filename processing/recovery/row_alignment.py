@@ -24,7 +24,7 @@ from spinstop.processing.recovery.shapes import (
     receiver_offset,
     strongest_pole,
 )
-from spinstop.processing.rule.passes.alignment import newton_step
+from spinstop.processing.rule.passes.alignment import PHASE_JUMP, newton_step
 from spinstop.processing.rule.passes.analysis import RINGING_RATE
 from spinstop.processing.types import ComplexArray, RealArray
 
@@ -58,6 +58,8 @@ class RowCorrections(NamedTuple):
     """[rows, points]"""
     losses: RealArray
     """The share of each row's height that is in doubt, mostly where its correction had to be interpolated."""
+    phase_jumps: bool
+    """The phase changes from row to row by more than drift explains."""
 
 
 class _Track(NamedTuple):
@@ -102,6 +104,10 @@ def row_corrections(rows: ComplexArray, delays: Delays, is_certain: bool = False
     phases = _phases(outputs, seen, delays)
     shifts, phases = (np.interp(np.arange(len(rows)), seen, values) for values in (shifts[seen], phases))
     losses = np.full(len(rows), _interpolation_loss(shifts[seen], phases[seen], seen, line.fid))
+    # Before the first and after the last row that is seen, the nearest correction has to serve.
+    losses[: seen[0]] = losses[seen[-1] :] = max(
+        losses[0], _mean_loss(np.diff(shifts[seen]), np.diff(phases[seen]), line.fid)
+    )
     # A fit of two free parameters raises a height by half the noise's power over its own.
     gains = np.ones(len(rows))
     losses[seen], gains[seen] = 0, 1 - 1 / (2 * power[seen])
@@ -112,7 +118,8 @@ def row_corrections(rows: ComplexArray, delays: Delays, is_certain: bool = False
     # Overlapping lines of different T1 also seem to move. Correcting that would make the curves less smooth.
     if _roughness(weighted * factors, delays) > _roughness(weighted, delays):
         return None
-    return RowCorrections(offset, gains[:, None] * factors, losses)
+    steps = np.abs(np.angle(np.exp(1j * np.diff(phases[seen]))))
+    return RowCorrections(offset, gains[:, None] * factors, losses, bool(np.median(steps) > PHASE_JUMP))
 
 
 def decays(rows: ComplexArray, line: LineShape) -> bool:
@@ -262,5 +269,10 @@ def _interpolation_loss(
     def misses(values: RealArray) -> RealArray:
         return values[1:-1] - (values[:-2] * after + values[2:] * before) / (before + after)
 
-    turns = np.outer(misses(shifts), np.arange(len(shape))) + misses(phases)[:, None]
+    return _mean_loss(misses(shifts), misses(phases), shape)
+
+
+def _mean_loss(shifts: RealArray, phases: RealArray, shape: ComplexArray) -> float:
+    """The mean share of its height that a line of this shape loses to these errors of frequency and phase."""
+    turns = np.outer(shifts, np.arange(len(shape))) + phases[:, None]
     return float(np.clip(1 - np.mean(np.cos(turns) @ np.abs(shape) ** 2), 0, 1))

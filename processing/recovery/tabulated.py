@@ -18,8 +18,6 @@ from spinstop.processing.rule.subaverages import SubAverages
 from spinstop.processing.types import ComplexArray, RealArray, SettingError, View
 
 _SPECTRAL_OPTIONS = ("windows_hz", "windows_ppm", "exclude_hz", "exclude_ppm", "min_lines", "line_width_hz")
-# Magnitudes get their signs back if that lowers the squared misfit by this factor.
-_CLEARLY_BETTER = 4.0
 _NO_SCATTER = (
     "There is no scatter between passes, so the misfit is taken for noise, and one exponential is assumed."
 )
@@ -54,10 +52,8 @@ class TabulatedEstimator:
             )
         curve = best_curve(delays, heights, np.ones(rows))
         if not has_scatter:
-            noise = np.linalg.norm(heights - curve.at(delays.values_s)) / np.sqrt(freedom) + 1e-9 * np.ptp(
-                heights
-            )
-            deviations = noise * np.eye(rows)
+            noise = np.linalg.norm(heights - curve.at(delays.values_s)) / np.sqrt(freedom)
+            deviations = (noise + 1e-9 * np.ptp(heights)) * np.eye(rows)
         fit = fit_t1(
             delays,
             heights,
@@ -98,10 +94,8 @@ class TabulatedEstimator:
         """The signed heights and their deviations. Magnitudes get their signs back."""
         mean, deviations = self._passes.mean().mean(axis=-1), self._passes.deviations().mean(axis=-1)
         turn = np.exp(-0.5j * np.angle(np.sum((mean - mean.mean()) ** 2)))
-        heights, signs = (mean * turn).real, np.ones(len(mean))
-        if heights.min() >= 0 or heights.max() <= 0:
-            trials = self._delays.null_signs()
-            misfits = self._delays.misfits(trials * heights, signs, self._delays.log_grid).min(axis=1)
-            if _CLEARLY_BETTER * misfits.min() < misfits[0] and len(heights) > 4:
-                signs = trials[np.argmin(misfits)]
-        return heights * signs, (deviations * turn).real * signs
+        heights, deviations = (mean * turn).real, (deviations * turn).real
+        is_one_sided = heights.min() >= 0 or heights.max() <= 0
+        if is_one_sided and (signs := self._delays.restored_signs(heights, heights)) is not None:
+            return heights * signs, deviations * signs
+        return heights, deviations

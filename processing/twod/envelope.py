@@ -11,13 +11,22 @@ import numpy as np
 from scipy.special import chdtri, eval_laguerre
 
 from spinstop.processing.linalg.exponentials import duals, fit_amplitudes, overlap, powers
+from spinstop.processing.rule.findings import FailedCheck
 from spinstop.processing.rule.passes.analysis import RINGING_RATE
 from spinstop.processing.twod.lines import SAME_LINE, decay_rates, refine_and_merge
-from spinstop.processing.types import ComplexArray
+from spinstop.processing.types import ComplexArray, RealArray
 
 SHAPE_ERROR = 0.02
 """The share by which a polynomial envelope missed the amplitudes of simulated Gaussian and lopsided lines."""
+START_LOST = FailedCheck(
+    "shape_in_dead_time",
+    "the lines are not Lorentzian, and the dead time hides their start",
+    "They were traced back as exponentials, so amplitudes may be off by more than their errors. Shorten the "
+    "dead time, or shim.",
+)
 
+# A polynomial is continued back through at most this share of a decay time. Further back its error explodes.
+_FURTHEST_BACK = 0.1
 # A Lorentzian is taken for another shape with this chance, which costs transients and no accuracy.
 _FALSE_SHAPE_RATE = 0.001
 _HIGHEST_DEGREE = 7
@@ -29,11 +38,11 @@ _NEAR = 0.1
 _SAME_PATTERN = 0.9
 # Two real lines are in phase or in antiphase at time zero. Parts of one line are further than this from both.
 _OUT_OF_PHASE = np.radians(25)
-# Over this squared correlation, 1.5 widths apart, only lines that are known to be Lorentzian can be told
-# apart.
+# Over this squared correlation, which is 1.5 widths, only Lorentzians can be told apart.
 _UNRESOLVED = 0.3
-# The broad part of a lopsided line can pass for slow ringing, so only what is this much faster is taken for
-# it.
+# Over this one, even lines that do not decay lie within a fifth of a point of the spectrum.
+_INSEPARABLE = 0.9
+# Ringing decays this much faster than the lines. What is slower may be the broad part of a lopsided line.
 _FAR_FASTER = 2.5
 
 
@@ -48,7 +57,7 @@ class Envelopes:
     def basis(self) -> ComplexArray:
         """[terms, points]: every line's term of degree 0, then those of degree 1, and so on."""
         times = np.arange(self.points)
-        return (self._polynomials(times) * powers(self.poles, times)).reshape(-1, self.points)
+        return (self._polynomials(times + 0.0) * powers(self.poles, times)).reshape(-1, self.points)
 
     def duals(self) -> ComplexArray:
         """[points, terms]: signal @ duals gives the least-squares amount of each term of `basis`."""
@@ -57,14 +66,24 @@ class Envelopes:
     def amplitude_filters(self, dead_points: float) -> ComplexArray:
         """[points, lines]: they give each envelope's value at time zero, `dead_points` before the start.
 
-        The decay of the pole itself during the dead time is left for `dead_time_gain` to undo.
+        The decay of the pole itself during the dead time is left for `dead_time_gain` to undo. Where the
+        start is lost, they give the value at the first point.
         """
-        values = self._polynomials(np.array([-dead_points]))[..., 0]
+        time = 0.0 if self.start_is_lost(dead_points) else -dead_points
+        values = self._polynomials(np.array([time]))[..., 0]
         return np.sum(self.duals().reshape(self.points, *values.shape) * values, axis=1)
 
-    def _polynomials(self, times: np.ndarray) -> np.ndarray:
+    def start_is_lost(self, dead_points: float) -> bool:
+        """Whether the envelopes are polynomials, and the dead time is too long to continue them through."""
+        return bool(self.degree and np.median(self._rates()) * dead_points > _FURTHEST_BACK)
+
+    def _rates(self) -> RealArray:
+        """The decay rates that set the polynomials' scale. The end of the record cuts a slow decay short."""
+        return np.maximum(decay_rates(self.poles), 2 / self.points)
+
+    def _polynomials(self, times: RealArray) -> RealArray:
         """Laguerre's, which are orthogonal under a line's decay, as [degrees, lines, times]."""
-        scaled = np.outer(2 * np.maximum(decay_rates(self.poles), 2 / self.points), times)
+        scaled = np.outer(2 * self._rates(), times)
         polynomials = np.array([eval_laguerre(degree, scaled) for degree in range(self.degree + 1)])
         # What does not decay at all is a spur or an offset, and has no shape to find.
         polynomials[1:, _is_ringing(self.poles) | (decay_rates(self.poles) * self.points < 0.1)] = 0
@@ -79,7 +98,7 @@ def choose_envelopes(signals: ComplexArray, poles: ComplexArray) -> Envelopes:
         poles: Their least-squares poles. That fit has used up the terms of degree 1.
     """
     lines, points = len(poles), signals.shape[1]
-    highest = min(_HIGHEST_DEGREE, points // (3 * max(lines, 1)) - 1)
+    highest = min(_HIGHEST_DEGREE, points // (2 * max(lines, 1)) - 1)
     if not lines or highest < 3:
         return Envelopes(poles, points)
     patterns = np.linalg.qr(fit_amplitudes(signals, poles).amplitudes)[0]
@@ -97,7 +116,7 @@ def choose_envelopes(signals: ComplexArray, poles: ComplexArray) -> Envelopes:
 
 
 def joined(
-    signals: ComplexArray, poles: ComplexArray, dead_points: float, noise: float = 1.0
+    signals: ComplexArray, poles: ComplexArray, dead_points: float, noise: float = 1.0, may_ring: bool = True
 ) -> tuple[ComplexArray, list[int]]:
     """The poles with the parts of each line made one, and the index of the pole that each comes from.
 
@@ -106,9 +125,10 @@ def joined(
         poles: Their least-squares poles.
         dead_points: The time from zero to the first point.
         noise: The variance of one point.
+        may_ring: The axis is that of an FID, so a very fast decay is the receiver's and no part of a line.
     """
     origins, signals = list(range(len(poles))), signals / np.sqrt(noise)
-    while len(poles) > 1 and (pair := _split_pair(signals, poles, dead_points)):
+    while len(poles) > 1 and (pair := _split_pair(signals, poles, dead_points, may_ring)):
         poles = poles.copy()
         poles[pair[0]] = poles[list(pair)].mean()
         poles = refine_and_merge(signals, np.delete(poles, pair[1]), merge=False)
@@ -122,9 +142,14 @@ def _is_ringing(poles: ComplexArray) -> np.ndarray:
     return rates > _FAR_FASTER * max(RINGING_RATE, rates.min(initial=np.inf))
 
 
-def _split_pair(signals: ComplexArray, poles: ComplexArray, dead_points: float) -> tuple[int, int] | None:
+def _split_pair(
+    signals: ComplexArray, poles: ComplexArray, dead_points: float, may_ring: bool
+) -> tuple[int, int] | None:
     """Two poles that describe one line, the stronger first, or None if there are none."""
-    nearness = np.triu(overlap(poles[:, None], poles), 1)
+    decays = powers(poles, np.arange(signals.shape[1]))
+    decays /= np.linalg.norm(decays, axis=1, keepdims=True)
+    # The correlation is that within the record, which lines that outlast it need.
+    nearness = np.triu(np.abs(decays @ decays.conj().T) ** 2, 1)
     if nearness.max() < _NEAR:
         return None
     filters = duals(poles, signals.shape[1]) * np.exp(-1j * np.angle(poles) * dead_points)
@@ -135,8 +160,9 @@ def _split_pair(signals: ComplexArray, poles: ComplexArray, dead_points: float) 
     if nearness.max() > _UNRESOLVED and choose_envelopes(signals, poles).degree:
         is_split |= nearness > _UNRESOLVED
     is_split &= np.abs(products) > _SAME_PATTERN * np.outer(sizes, sizes)
-    is_split &= np.equal.outer(*[_is_ringing(poles)] * 2)
-    is_split |= nearness > SAME_LINE
+    if may_ring:
+        is_split &= np.equal.outer(*[_is_ringing(poles)] * 2)
+    is_split |= (np.triu(overlap(poles[:, None], poles), 1) > SAME_LINE) | (nearness > _INSEPARABLE)
     if not is_split.any():
         return None
     first, second = divmod(int((nearness * is_split).argmax()), len(poles))

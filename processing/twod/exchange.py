@@ -1,6 +1,7 @@
 """The Heisenberg exchange rate of a 2D ELDOR spectrum."""
 
 from collections.abc import Sequence
+from itertools import combinations
 
 import numpy as np
 
@@ -105,14 +106,27 @@ def _auto_peaks(
         raise NoRateError(
             "a line has no peak on the diagonal. Check the t1 dwell and the sign of the sine half"
         )
+    # Imperfect quadrature along t1 mirrors a line to −F1.
+    known_hz = [sign * auto.f1_hz for auto in autos.values() for sign in (1, -1)]
+    unexplained = [
+        peak
+        for peak in peaks
+        if peak.volume > least
+        and min(f1_distance_hz(peak.f1_hz, hz, acquisition) for hz in known_hz)
+        > max(point_hz, peak.width1_hz)
+    ]
+    # A line that is missed along F2 still gives a cross peak to each of the others.
+    if any(f1_distance_hz(a.f1_hz, b.f1_hz, acquisition) < point_hz for a, b in combinations(unexplained, 2)):
+        raise NoRateError("a line shows along F1, and does not yet stand over the noise along F2")
     rates = [2j * np.pi * peak.f1_hz - np.pi * peak.width1_hz for peak in autos.values()]
     return list(autos), np.exp(np.array(rates) * dwell_s)
 
 
 def _with_constant(autos: ComplexArray, others: ComplexArray, increments: int) -> ComplexArray:
     """All poles, with an axial one. Beside a line on resonance a fitted one is too uncertain to keep."""
-    axial = np.abs(others - 1) < 1 / increments
-    on_resonance = np.abs(np.angle(autos)).min() < 2 * np.pi / increments
+    point = 2 * np.pi / increments
+    on_resonance = np.abs(np.angle(autos)).min() < point
+    axial = np.abs(others - 1) < (point if on_resonance else 1 / increments)
     if axial.any() and not on_resonance:
         return np.append(autos, others)
     return np.concatenate([autos, others[~axial], [1]])

@@ -97,6 +97,11 @@ class PeakShapes:
     t2: Envelopes
     t1: list[Envelopes]
 
+    def start_is_lost(self, dead_points: tuple[float, float]) -> bool:
+        """Whether the dead time of t1 or that of t2 hides the start of a line that is not Lorentzian."""
+        dead1, dead2 = dead_points
+        return self.t2.start_is_lost(dead2) or any(each.start_is_lost(dead1) for each in self.t1)
+
     def signal(self, data: ComplexArray) -> ComplexArray:
         """The sum of peaks with these envelopes that fits the data best."""
         pairs = series(data, self.t2.duals())
@@ -112,11 +117,15 @@ def whole_lines(
     """The model with one pole for each line that it had split. `dead_points` are those of t1 and of t2."""
     points = average.mean.shape[-1]
     noise = average.noise_variance(duals(model.t2, points))
-    t2, origins = joined(average.mean.reshape(-1, points), model.t2, dead_points[1], noise)
-    if len(t2) < len(model.t2):
+    while True:
+        t2, origins = joined(average.mean.reshape(-1, points), model.t2, dead_points[1], noise)
+        if len(t2) == len(model.t2):
+            break
         model = refine_model(average, PeakModel(t2, [model.t1[line] for line in origins]), options)
     pairs = zip(whitened_series(average, model.t2), model.t1, strict=True)
-    return PeakModel(model.t2, [joined(pair, poles, dead_points[0])[0] for pair, poles in pairs])
+    return PeakModel(
+        model.t2, [joined(pair, poles, dead_points[0], may_ring=False)[0] for pair, poles in pairs]
+    )
 
 
 def peak_shapes(average: PassAverage, model: PeakModel) -> PeakShapes:

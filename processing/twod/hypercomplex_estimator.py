@@ -11,8 +11,10 @@ from spinstop.processing.rule.bands import Bands
 from spinstop.processing.rule.findings import FailedCheck, Findings, Quantity
 from spinstop.processing.rule.passes.analysis import PassAnalysis, PassEstimator
 from spinstop.processing.rule.passes.average import PassAverage
+from spinstop.processing.rule.passes.row_checks import phase_noise
 from spinstop.processing.rule.passes.search import SearchResult, filter_sets
 from spinstop.processing.twod.artefacts import receiver_artefacts
+from spinstop.processing.twod.envelope import SHAPE_ERROR, START_LOST
 from spinstop.processing.twod.exchange import NoRateError, exchange_rate
 from spinstop.processing.twod.fourier import HypercomplexTransform
 from spinstop.processing.twod.hypercomplex import (
@@ -36,6 +38,7 @@ from spinstop.processing.twod.peaks import (
     ScoredPeak,
     dead_points,
     draw,
+    has_close_pair,
     is_axial,
     is_mirrored,
     near_axis,
@@ -62,9 +65,14 @@ _CROWDED_LINES = 16
 _LONG_DEAD_POINTS = 2
 # The power of the strongest feature that a model leaves, over that of the strongest in the data.
 _POOR_FIT, _NO_FIT = 1e-4, 0.1
+# Simulated Gaussian, Voigt and lopsided lines moved the exchange rate by up to these shares of their misfit,
+# and of the systematic error of their volumes.
+_RATE_PER_MISFIT, _RATE_PER_VOLUME = 0.2, 0.4
 
 
 class _Table(NamedTuple):
+    """The peaks of one analysis, and how they were found."""
+
     found: list[ScoredPeak]
     transform: HypercomplexTransform
     spectrum: RealArray | None
@@ -72,6 +80,15 @@ class _Table(NamedTuple):
     model: PeakModel | None
     checks: list[FailedCheck]
     remarks: list[str]
+    misfit: float = 0.0
+    """The amplitude of the strongest feature that the model leaves, over that of the strongest peak."""
+    systematic_error: float = 0.0
+    """The part of the volumes' relative errors that more passes do not lower."""
+
+    @property
+    def systematic_rate_error(self) -> float:
+        """The same for the exchange rate."""
+        return max(_RATE_PER_MISFIT * self.misfit, _RATE_PER_VOLUME * self.systematic_error)
 
 
 class _Details(NamedTuple):
@@ -123,15 +140,13 @@ class HypercomplexAnalysis(PassAnalysis[_Details]):
         kept = [peak for peak in certain if not is_axial(peak, certain, reject_hz, acquisition)]
         kept.sort(key=lambda peak: -abs(peak.volume))
         peaks = tuple(peak for peak in kept if self._wanted(peak.f2_hz))[:MAX_PEAKS]
-        # The exchange rate rests on ratios of volumes, in which most of their errors cancel.
-        needs_volumes = self._options.goal == "precision" and not acquisition.mixing_time_s
-        checks = [replace(check, withholds_goal=needs_volumes) for check in table.checks]
+        checks = self._checks_of_volumes(search, table, peaks) if peaks else []
         checks += [_MIRRORED] * is_mirrored(kept, acquisition)
         remarks, rate = table.remarks, None
         if table.model and reject_hz is None and any(near_axis(peak, acquisition) for peak in peaks):
             checks.append(_ON_AXIS)
         try:
-            rate = self._rate(search, table.model, certain)
+            rate = self._rate(search, table, certain)
         except NoRateError as error:
             remarks = [*remarks, f"There is no exchange rate: {error}."]
         results = HypercomplexResults(
@@ -144,7 +159,7 @@ class HypercomplexAnalysis(PassAnalysis[_Details]):
         findings = Findings(
             results,
             [self._detection(p.f2_hz, p.width2_hz, p.volume, p.volume_se or 0.0) for p in peaks],
-            self._quantities(peaks, rate),
+            self._quantities(peaks, rate, table),
             noun="peak",
             outside_hz=[
                 peak.f2_hz
@@ -173,6 +188,23 @@ class HypercomplexAnalysis(PassAnalysis[_Details]):
     def _noise_density(self, mean: ComplexArray) -> RealArray:
         return noise_density(mean)
 
+    def _checks_of_volumes(
+        self, search: SearchResult, table: _Table, peaks: tuple[Peak, ...]
+    ) -> list[FailedCheck]:
+        """The checks that put the volumes in doubt. They withhold the goal `precision`."""
+        target = self._options.target_of("precision") if self._options.goal == "precision" else None
+        failed = table.checks + [_SUMMED] * (target is not None and table.model is None)
+        close = [_CLOSE] * bool(table.model and has_close_pair(peaks, self._acquisition))
+        if self._acquisition.mixing_time_s:
+            # The exchange rate rests on ratios of volumes, in which most of their errors cancel.
+            return failed + close
+        # Whoever asks for the form `fourier` gets its sums, with a warning.
+        withholds = target is not None and self._options.form != "fourier"
+        checks = [replace(check, withholds_goal=withholds) for check in failed]
+        # Close peaks can be told apart as long as they are Lorentzians.
+        checks += [replace(check, withholds_goal=withholds and table.systematic_error > 0) for check in close]
+        return checks + phase_noise(search.average, min(map(_relative_error, peaks)), target)
+
     def _snr(self, search: SearchResult, table: _Table) -> float:
         """The signal-to-noise ratio in the windows, without the tails of the lines that lie outside them."""
         transform, model = table.transform, table.model
@@ -182,17 +214,17 @@ class HypercomplexAnalysis(PassAnalysis[_Details]):
             transform = HypercomplexTransform(average, self._acquisition, self._sizes, tapered=False)
         return transform.snr(columns, absorption=transform.t2.tapered and not columns.all())
 
-    def _rate(
-        self, search: SearchResult, model: PeakModel | None, peaks: list[Peak]
-    ) -> tuple[float, float] | None:
+    def _rate(self, search: SearchResult, table: _Table, peaks: list[Peak]) -> tuple[float, float] | None:
         """Every line counts, even one that a window or a wide reject filter keeps out of the table."""
         acquisition = self._acquisition
         peaks = [peak for peak in peaks if not is_axial(peak, peaks, None, acquisition)]
         if not (acquisition.mixing_time_s and peaks):
             return None
-        if model is None:
+        if table.model is None:
             raise NoRateError("it needs the form `shared` or `rows`")
-        return exchange_rate(search.average, model, peaks, acquisition, self._options.axial_reject_hz != 0)
+        axial = self._options.axial_reject_hz != 0
+        rate, error = exchange_rate(search.average, table.model, peaks, acquisition, axial)
+        return rate, float(np.hypot(error, table.systematic_rate_error * rate))
 
     def _table(self, search: SearchResult) -> _Table:
         if search.detected and self._options.form == "fourier":
@@ -206,7 +238,7 @@ class HypercomplexAnalysis(PassAnalysis[_Details]):
         """Raises CrowdedError where lines cannot describe the spectrum."""
         average, options, acquisition = search.average, self._options, self._acquisition
         free = options.form is None and not options.t2_rank and not options.t1_rank
-        model, found, checks = None, [], []
+        model, found, checks, misfit, shape_error = None, [], [], 0.0, 0.0
         if search.detected:
             if options.form == "rows":
                 model = refine_model(average, row_model(average.mean, options), options)
@@ -219,9 +251,12 @@ class HypercomplexAnalysis(PassAnalysis[_Details]):
             misfit = left.power / search.best.power if left.evidence > 2 * search.threshold else 0.0
             if free and misfit > _NO_FIT:
                 raise CrowdedError
-            found, checks = scored_peaks(average, shapes, acquisition), [_MISFIT] * (misfit > _POOR_FIT)
+            found = scored_peaks(average, shapes, acquisition)
+            shape_error = SHAPE_ERROR * any(each.degree for each in (shapes.t2, *shapes.t1))
+            checks = [_MISFIT] * (misfit > _POOR_FIT)
+            checks += [START_LOST] * shapes.start_is_lost(dead_points(acquisition))
         transform = HypercomplexTransform(average, acquisition, self._sizes, tapered=False)
-        return _Table(found, transform, None, model, checks, [])
+        return _Table(found, transform, None, model, checks, [], misfit**0.5, shape_error)
 
     def _picked(self, search: SearchResult, remarks: list[str]) -> _Table:
         transform = HypercomplexTransform(search.average, self._acquisition, self._sizes, tapered=True)
@@ -232,11 +267,18 @@ class HypercomplexAnalysis(PassAnalysis[_Details]):
         )
         return _Table(found, transform, spectrum, None, checks, remarks)
 
-    def _quantities(self, peaks: tuple[Peak, ...], rate: tuple[float, float] | None) -> list[Quantity]:
+    def _quantities(
+        self, peaks: tuple[Peak, ...], rate: tuple[float, float] | None, table: _Table
+    ) -> list[Quantity]:
         if self._acquisition.mixing_time_s:
-            return [Quantity("the exchange rate", rate[1] / rate[0] if rate else None)]
-        errors = [(peak.volume_se or 0.0) / abs(peak.volume) for peak in peaks]
-        return [Quantity("the least certain volume", max(errors, default=None))]
+            error = rate[1] / rate[0] if rate else None
+            return [Quantity("the exchange rate", error, table.systematic_rate_error)]
+        worst = max(map(_relative_error, peaks), default=None)
+        return [Quantity("the least certain volume", worst, min(table.systematic_error, worst or 0.0))]
+
+
+def _relative_error(peak: Peak) -> float:
+    return (peak.volume_se or 0.0) / abs(peak.volume)
 
 
 class HypercomplexEstimator(PassEstimator):
@@ -257,6 +299,18 @@ _ROLLING = FailedCheck(
     "the dead time rolls the baseline",
     "Some peaks are false, and the volumes are too small. Shorten the dead time, or use the form `shared`.",
 )
+_SUMMED = FailedCheck(
+    "summed_volumes",
+    "the volumes are sums over the spectrum, and not fitted",
+    "They lack their tails and may take in a neighbour's, which their errors do not count. Compare only "
+    "peaks of like shape, or stop on another goal.",
+)
+_CLOSE = FailedCheck(
+    "close_peaks",
+    "two peaks lie closer than their widths or the resolution",
+    "They may be one peak that is not Lorentzian or that drifts within a pass, so trust only the sum of "
+    "their volumes. Shim, let the magnet settle, or record for longer.",
+)
 _ON_AXIS = FailedCheck(
     "axial_overlap", "a line lies at F1 = 0", "Its volumes may include axial peaks: move the carrier off it."
 )
@@ -269,5 +323,5 @@ _MISFIT = FailedCheck(
     "misfit",
     "the peaks do not describe all of the signal",
     "Lines overlap, are missed or drift within a pass, so the volumes may be off by more than their errors. "
-    "Shim, let the magnet settle, or use the form `fourier`.",
+    "Shim, and let the magnet settle.",
 )

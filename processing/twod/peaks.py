@@ -1,12 +1,13 @@
 """The peak table of a hypercomplex model. Evidence and errors come from the raw average."""
 
 from collections.abc import Iterator
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from spinstop.processing.linalg.exponentials import rate_penalty
+from spinstop.processing.linalg.exponentials import duals, rate_penalty
 from spinstop.processing.linalg.reconstruction import absorption_lines
 from spinstop.processing.rule.passes.average import PassAverage
 from spinstop.processing.rule.passes.search import evidence_of
@@ -18,6 +19,8 @@ from spinstop.processing.types import ComplexArray, RealArray
 
 
 class ScoredPeak(NamedTuple):
+    """A peak, and how unlikely it is to be noise."""
+
     peak: Peak
     evidence: float
 
@@ -52,13 +55,13 @@ def scored_peaks(
     """Every peak, with both phases zeroed and traced back through both dead times.
 
     The volume's error includes those of both widths. That along t2 is shared by the peaks of a line. The
-    evidence comes from each peak's Lorentzian term, which has the least noise.
+    evidence comes from a fit of Lorentzians, which has the least noise.
     """
     increments, _, points = acquisition.shape
     dwell1, dwell2 = t1_dwell_s(acquisition), acquisition.dwell_s
     dead1, dead2 = dead_points(acquisition)
-    leading = [each.duals()[:, : len(each.poles)] for each in (shapes.t2, *shapes.t1)]
-    evidences = [outputs.evidence for outputs in filter_outputs(average, leading[0], leading[1:])]
+    lorentzian = [duals(each.poles, each.points) for each in (shapes.t2, *shapes.t1)]
+    evidences = [outputs.evidence for outputs in filter_outputs(average, lorentzian[0], lorentzian[1:])]
     outputs = filter_outputs(
         average, shapes.t2.amplitude_filters(dead2), [each.amplitude_filters(dead1) for each in shapes.t1]
     )
@@ -144,6 +147,17 @@ def is_axial(
         f1_distance_hz(other.f2_hz, 0, acquisition) < f1_point_hz(acquisition)
         and peak.width1_hz > other.width2_hz / 3
         for other in peaks
+    )
+
+
+def has_close_pair(peaks: tuple[Peak, ...], acquisition: HypercomplexAcquisition) -> bool:
+    """Whether two peaks lie, along both axes, within their mean width or within one point of the spectrum."""
+    point2_hz = 1 / (acquisition.points * acquisition.dwell_s)
+    return any(
+        f1_distance_hz(one.f1_hz, other.f1_hz, acquisition)
+        < max(f1_point_hz(acquisition), (one.width1_hz + other.width1_hz) / 2)
+        and abs(one.f2_hz - other.f2_hz) < max(point2_hz, (one.width2_hz + other.width2_hz) / 2)
+        for one, other in combinations(peaks, 2)
     )
 
 

@@ -11,14 +11,21 @@ from spinstop.processing.types import ComplexArray, RealArray
 
 # No slice is trusted to better than this share of the line, however little noise there is.
 _GRID_ERROR = 1e-3
+# A pattern does not fit if it lies so many standard errors off centre, or if χ² a slice is over the second
+# number. Sound simulations gave up to 2 and 1.3.
+_SURE, _POOR_FIT = 4.0, 2.5
 
 
 class Tensor(NamedTuple):
+    """A tensor that was fitted to one line's amplitudes in the slices."""
+
     anisotropy: float
     """δ, in radians a slice."""
     asymmetry: float
     sensitivity: ComplexArray
     """[slices]: a small change d of the values changes δ by Re Σ sensitivity · d."""
+    fits: bool
+    """The amplitudes agree with the powder pattern of this tensor."""
 
     def error(self, linear: float) -> float:
         """The error of δ from its linear estimate, which fails near 0: there the data measure δ²."""
@@ -58,7 +65,8 @@ def fit_tensor(values: ComplexArray, variance: RealArray, steps: RealArray) -> T
     """
     relative = values / np.abs(values[len(values) // 2])
     weights = 1 / np.sqrt(variance / np.abs(values[len(values) // 2]) ** 2 + _GRID_ERROR**2)
-    weights /= weights.max()
+    noise = 1 / weights.max()
+    weights *= noise
     fall = np.abs(steps)[np.abs(relative) < 0.5].min(initial=steps.max())
     near = weights * np.exp(-((steps / (3 * fall)) ** 2))
 
@@ -78,4 +86,10 @@ def fit_tensor(values: ComplexArray, variance: RealArray, steps: RealArray) -> T
     best = min(fits, key=lambda fit: fit.cost)
     change = np.ascontiguousarray(-np.linalg.pinv(best.jac, rtol=1e-8)[0]).view(complex)
     sensitivity = change.conj() * weights / np.abs(values[len(values) // 2])
-    return Tensor(float(best.x[0]), float(np.sqrt(best.x[1])), sensitivity)
+    # A frequency that drifts from angle to angle shifts the pattern, whose centre of gravity must be zero.
+    model = powder_decay(best.x[0], np.sqrt(best.x[1]), steps) * weights
+    shift = (1j * steps * model * np.vdot(model, relative * weights)).view(float)
+    shift -= best.jac @ np.linalg.lstsq(best.jac, shift)[0]
+    is_shifted = abs(shift @ best.fun) > _SURE * np.linalg.norm(shift) * noise / np.sqrt(2)
+    is_poor = np.sum(best.fun**2) > _POOR_FIT * len(steps) * noise**2
+    return Tensor(float(best.x[0]), float(np.sqrt(best.x[1])), sensitivity, not (is_shifted or is_poor))

@@ -13,10 +13,11 @@ from spinstop.processing.linalg.reconstruction import frequencies
 from spinstop.processing.rule.bands import Bands
 from spinstop.processing.rule.findings import FailedCheck, Findings, Quantity
 from spinstop.processing.rule.passes.analysis import PassAnalysis, PassEstimator
+from spinstop.processing.rule.passes.row_checks import phase_noise
 from spinstop.processing.rule.passes.search import SearchResult, evidence_of
-from spinstop.processing.twod.envelope import SHAPE_ERROR, Envelopes, choose_envelopes, joined
+from spinstop.processing.twod.envelope import SHAPE_ERROR, START_LOST, Envelopes, choose_envelopes, joined
 from spinstop.processing.twod.fourier import FourierAxis, phase_turns
-from spinstop.processing.twod.lines import dead_time_gain, in_hz, refine_and_merge, shared_lines
+from spinstop.processing.twod.lines import dead_time_gain, decay_rates, in_hz, refine_and_merge, shared_lines
 from spinstop.processing.twod.models import Site, TwoDOptions, VacsyAcquisition, VacsyResults
 from spinstop.processing.twod.spectra import (
     VIEW_SIZES,
@@ -47,11 +48,23 @@ _MISFIT = FailedCheck(
     "the sites do not describe all of the signal at the magic angle",
     "Lines overlap or are badly shaped, so a tensor may be off by more than its error. Shim the magnet.",
 )
+_NO_PATTERN = FailedCheck(
+    "not_a_powder_pattern",
+    "a site's signal is not the powder pattern of one tensor",
+    "The tensor may be off by more than its error. Check the list of angles and the spinning rate, let the "
+    "field settle, and see whether two sites overlap.",
+)
 _COARSE = FailedCheck(
     "coarse_angles",
     "the angles lie too far apart for so large an anisotropy",
     "A tensor may be off by more than its error. Measure at more angles.",
 )
+
+
+class _FittedSite(NamedTuple):
+    site: Site
+    fits: bool
+    """See `Tensor`."""
 
 
 class _Details(NamedTuple):
@@ -92,28 +105,38 @@ class VacsyAnalysis(PassAnalysis[_Details]):
                 middle[None], shared_lines(search, self._options.t2_rank), not self._options.t2_rank
             )
             if not self._options.t2_rank:
-                poles = joined(middle[None], poles, self._grid.dead_points, self._noise(search, poles))[0]
+                poles = self._whole_lines(search, middle, poles)
             poles = poles[np.argsort(np.angle(poles))]
         amplitudes = slice_amplitudes(search.average, self._slicer, poles)
         whitened = middle / np.sqrt(self._noise(search, poles))
         envelopes = choose_envelopes(whitened[None], poles)
         failed = [_MISFIT] * (bool(len(poles)) and _is_misfit(whitened, envelopes))
         tried = {line: self._site(search, amplitudes, envelopes, line) for line in range(len(poles))}
-        artefacts = np.array([bool(site and self._is_artefact(site)) for site in tried.values()], bool)
-        certain = {line: site for line, site in tried.items() if site and not artefacts[line]}
+        artefacts = np.array([self._is_artefact(each) for each in tried.values()], bool)
+        certain = {line: each.site for line, each in tried.items() if each and not artefacts[line]}
         sites = {line: site for line, site in certain.items() if self._wanted(site.isotropic_hz)}
         outside = [site for line, site in certain.items() if line not in sites]
-        failed += [_COARSE] * any(map(self._undersampled, sites.values()))
+        if any(map(self._undersampled, sites.values())):
+            failed.append(_COARSE)
+        elif not failed and any(each and line in sites and not each.fits for line, each in tried.items()):
+            failed.append(_NO_PATTERN)
+        checks = [replace(check, withholds_goal=self._options.goal == "precision") for check in failed]
+        if sites:
+            # These two move the amplitudes, and hardly the tensors.
+            checks += phase_noise(
+                search.average, min(s.amplitude_se / s.amplitude for s in sites.values()), None
+            )
+            checks += [START_LOST] * envelopes.start_is_lost(self._grid.dead_points)
         findings = Findings(
             VacsyResults(sites=tuple(sites.values()), snr=self._snr(search, middle, poles, artefacts)),
             [
                 self._detection(s.isotropic_hz, s.width_hz, s.amplitude, s.amplitude_se)
                 for s in sites.values()
             ],
-            [self._quantity(site) for site in sites.values()],
+            [self._quantity(site, SHAPE_ERROR * bool(envelopes.degree)) for site in sites.values()],
             noun="site",
             outside_hz=[site.isotropic_hz for site in sorted(outside, key=lambda site: -site.amplitude)],
-            checks=[replace(check, withholds_goal=self._options.goal == "precision") for check in failed],
+            checks=checks,
         )
         return findings, _Details(slices, amplitudes, poles, sites)
 
@@ -125,9 +148,23 @@ class VacsyAnalysis(PassAnalysis[_Details]):
     def _noise_density(self, mean: ComplexArray) -> RealArray:
         return noise_density(mean, self._grid.magic_row)
 
+    def _whole_lines(self, search: SearchResult, middle: ComplexArray, poles: ComplexArray) -> ComplexArray:
+        """One pole for each line that was split. The receiver's ringing is no part of a line beside it."""
+        grid, noise = self._grid, self._noise(search, poles)
+        whole = joined(middle[None], poles, grid.dead_points, noise)[0]
+        if len(whole) == len(poles) or decay_rates(poles).max() < self._ringing_rate:
+            return whole
+        amplitudes = slice_amplitudes(search.average, self._slicer, poles)
+        envelopes = Envelopes(poles, grid.points)
+        apart = np.array(
+            [self._is_artefact(self._site(search, amplitudes, envelopes, line)) for line in range(len(poles))]
+        )
+        lines = without_lines(middle, poles, apart)
+        return np.append(joined(lines[None], poles[~apart], grid.dead_points, noise)[0], poles[apart])
+
     def _site(
         self, search: SearchResult, amplitudes: SliceAmplitudes, envelopes: Envelopes, line: int
-    ) -> Site | None:
+    ) -> _FittedSite | None:
         """The site of one line, if that is certain and lies in no excluded band."""
         average, grid, poles = search.average, self._grid, envelopes.poles
         (isotropic_hz,), (width_hz,) = in_hz(poles[line : line + 1], self._acquisition.dwell_s)
@@ -158,7 +195,7 @@ class VacsyAnalysis(PassAnalysis[_Details]):
             if amplitude < max(3 * error, 3 * SHAPE_ERROR * np.abs(amplitudes.centre).max()):
                 return None
             error = np.hypot(error, SHAPE_ERROR * amplitude)
-        return Site(
+        site = Site(
             isotropic_hz=isotropic_hz,
             principal_hz=tuple(isotropic_hz + tensor.principal() * to_hz),
             amplitude=amplitude * gain,
@@ -168,14 +205,17 @@ class VacsyAnalysis(PassAnalysis[_Details]):
             anisotropy_hz_se=tensor_error * to_hz,
             asymmetry=tensor.asymmetry,
         )
+        return _FittedSite(site, tensor.fits)
 
     def _noise(self, search: SearchResult, poles: ComplexArray) -> float:
         """The variance of one point near these lines."""
         return search.average.noise_variance(duals(poles, self._grid.points))
 
-    def _is_artefact(self, site: Site) -> bool:
+    def _is_artefact(self, fitted: _FittedSite | None) -> bool:
         """Whether this is the receiver's offset or ringing. Both are the same at every angle."""
-        point_hz = self._bands.axis.resolution_hz
+        if fitted is None:
+            return False
+        site, point_hz = fitted.site, self._bands.axis.resolution_hz
         if abs(site.anisotropy_hz) > max(site.width_hz, point_hz, 3 * site.anisotropy_hz_se):
             return False
         is_offset = max(abs(site.isotropic_hz), site.width_hz) < point_hz / 4
@@ -186,12 +226,13 @@ class VacsyAnalysis(PassAnalysis[_Details]):
         lasts_s = 1 / max(pi * site.width_hz, 1 / (self._grid.points * self._acquisition.dwell_s))
         return bool(np.diff(np.sort(self._grid.scaling)).max() * abs(site.anisotropy_hz) * lasts_s > 0.5)
 
-    def _quantity(self, site: Site) -> Quantity:
+    def _quantity(self, site: Site, systematic_error: float) -> Quantity:
         """The anisotropy or, for a site that has next to none, the amplitude."""
         place = self._bands.position(site.isotropic_hz)
         if abs(site.anisotropy_hz) > site.width_hz:
-            return Quantity(f"the anisotropy at {place}", site.anisotropy_hz_se / abs(site.anisotropy_hz))
-        return Quantity(f"the amplitude at {place}", site.amplitude_se / site.amplitude)
+            error = site.anisotropy_hz_se / abs(site.anisotropy_hz)
+            return Quantity(f"the anisotropy at {place}", error, systematic_error)
+        return Quantity(f"the amplitude at {place}", site.amplitude_se / site.amplitude, systematic_error)
 
     def _snr(
         self, search: SearchResult, middle: ComplexArray, poles: ComplexArray, artefacts: NDArray[np.bool_]

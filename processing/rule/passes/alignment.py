@@ -36,9 +36,11 @@ _GROUP_SIZES = (2, 4, 8, 16, 32)
 # A distant maximum of |c| may pair the wrong lines. It is taken only if the nearest has lost its height, and
 # if it tops that by this many standard deviations.
 _JUMP_MARGIN = 4.0
-# A drifting field turns the phase slowly. Steps this large, in this share of the passes, have another cause.
-_PHASE_JUMP, _JUMPING_SHARE = pi / 4, 0.2
+# Jumps of the phase are reported once this share of the passes has one.
+_JUMPING_SHARE = 0.2
 
+PHASE_JUMP = pi / 4
+"""A drifting field turns the phase slowly. A step this large has another cause."""
 PHASE_ADVICE = "Check that the receiver follows the phase cycle, and that it shares the transmitter's clock."
 
 
@@ -110,7 +112,7 @@ class PassAligner:
             step, gain = found
             t1, t2, phase = (np.add(self._shift, step) + pi) % (2 * pi) - pi
             self._shift = Shift(float(t1), float(t2), float(phase))
-            self._phase_jumps += abs(step.phase) > _PHASE_JUMP and gain < 1
+            self._phase_jumps += abs(step.phase) > PHASE_JUMP and gain < 1
             aligned = self._without(self._shift, scan) * gain
         self._sum += aligned
         self._count += 1

@@ -20,6 +20,7 @@ from spinstop.processing.rule.findings import Detection, FailedCheck, Findings
 from spinstop.processing.rule.options import Band, LineWidthOption
 from spinstop.processing.rule.passes.alignment import PHASE_ADVICE, PassAligner
 from spinstop.processing.rule.passes.average import PassAverage, pass_average
+from spinstop.processing.rule.passes.row_checks import uneven_rows
 from spinstop.processing.rule.passes.search import FilterSearch, RowFilter, SearchResult, count_filters
 from spinstop.processing.rule.subaverages import SubAverages
 from spinstop.processing.types import ComplexArray, RealArray, SettingError, View
@@ -94,10 +95,14 @@ class PassAnalysis(ABC, Generic[_Details]):
             f"That holds for a {findings.noun} {width_hz:.3g} Hz wide, whose phase is steady and which "
             "drifts by less than its width."
         )
+        if findings.detections:
+            checks = [*uneven_rows(average, self._options.goal == "precision"), *findings.checks]
+        else:
+            checks = [*findings.checks, *self._incoherent(search)]
         return replace(
             findings,
             results=findings.results.model_copy(update=update),
-            checks=[*findings.checks, *([] if findings.detections else self._incoherent(search))],
+            checks=checks,
             remarks=[_NO_SCATTER] * (not average.has_scatter and self._may_be_interference(findings))
             + [*findings.remarks],
             absence_covers=f"{covers} {findings.absence_covers}".rstrip(),
@@ -212,7 +217,7 @@ class PassEstimator:
 
     def add(self, scans: ComplexArray) -> None:
         for scan in scans:
-            self._passes.add((self._aligned(scan) if self._align else scan)[None])
+            self._keep(self._aligned(scan) if self._align else scan)
 
     def estimate(self, budget: ErrorBudget) -> Findings:
         findings, self._shown = self._analysis.analyse(self._passes, budget), self._analysis
@@ -225,3 +230,6 @@ class PassEstimator:
 
     def _aligned(self, scan: ComplexArray) -> ComplexArray:
         return self._aligner.align(scan)
+
+    def _keep(self, scan: ComplexArray) -> None:
+        self._passes.add(scan[None])

@@ -28,6 +28,7 @@ class PassAverage:
     scale: float
     has_scatter: bool
     """If not, there was no scatter, and the deviations are noise drawn to match the spectrum's floor."""
+    passes: int = 1
 
     @property
     def freedom(self) -> int:
@@ -79,7 +80,7 @@ def pass_average(
     exact *= np.sqrt(noise_factor) / scale
     deviations = exact.astype(np.complex64)
     if np.abs(deviations).max() > _ROUNDING:
-        return PassAverage(mean, deviations, scale, has_scatter=True)
+        return PassAverage(mean, deviations, scale, has_scatter=True, passes=passes.count)
     density = np.maximum(noise_density(mean), _ROUNDING**2)
     white = np.random.default_rng(0).standard_normal((_STAND_INS, *mean.shape, 2), np.float32)
     coloured = white.view(np.complex64)[..., 0] * np.sqrt(density / (2 * _STAND_INS)).astype(np.float32)

@@ -1,5 +1,7 @@
 """T1 against the closed form that made the data, on steady and on faulty instruments."""
 
+import re
+
 import numpy as np
 import pytest
 from pydantic import ValidationError
@@ -78,11 +80,48 @@ def test_drift_is_followed(rms, count, drift):
     assert (verdict.goal_met, verdict.failed_checks) == (True, ("left_band",) * (count == 96))
 
 
-@pytest.mark.parametrize("size", [(16, 1), (16, 8)], ids=["each pass", "each row"])
-def test_a_random_phase_is_corrected_and_named(size):
-    verdict = analyse(run(LINE, 0.3, 16, phase=np.random.default_rng(3).uniform(0, 7, size)), FACTS)
+@pytest.mark.parametrize(
+    ("phase", "codes"),
+    [
+        (np.random.default_rng(3).uniform(0, 7, (16, 1)), ("phase_unstable",)),
+        (np.random.default_rng(3).uniform(0, 7, (16, 8)), ("row_phase", "phase_unstable")),
+        (np.pi * np.arange(8), ("row_phase",)),
+        (np.pi / 2 * np.arange(8), ("row_phase",)),
+    ],
+    ids=["random passes", "random rows", "two-step cycle", "four-step cycle"],
+)
+def test_a_phase_that_jumps_is_corrected_and_named(phase, codes):
+    verdict = analyse(run(LINE, 0.3, 16, phase=phase), FACTS)
     assert_right(verdict)
-    assert verdict.failed_checks == ("phase_unstable",)
+    assert verdict.failed_checks == codes
+
+
+def test_a_sample_that_warms_up_gives_the_mean_t1_and_a_warning():
+    warming = np.array([line(FACTS, t1_s) for t1_s in np.linspace(0.45, 0.55, 16)])
+    verdict = analyse(warming + 0.05 * noise(warming.shape), FACTS)
+    assert_right(verdict)
+    assert verdict.failed_checks == ("t1_changed",)
+    # ln(0.55 / 0.45) is 0.2.
+    assert float(re.search(r"rose by about (\d+) %", verdict.warnings[0])[1]) == pytest.approx(20, abs=4)
+
+
+@pytest.mark.parametrize(
+    ("gain", "words"), [(1.4, "dB at FID 6"), (0.0, "3 of the 8 FIDs of a pass hold no noise, from number 6")]
+)
+def test_rows_with_another_gain_withhold_t1(gain, words):
+    data = run(LINE, 0.4, 16)
+    data[:, 5:] *= gain
+    verdict = analyse(data, FACTS, precision=0.9)
+    assert (verdict.goal_met, verdict.failed_checks[0]) == (False, "uneven_rows")
+    assert words in verdict.warnings[0]
+
+
+def test_a_receiver_that_dies_fails_the_run_and_leaves_the_t1_of_the_good_passes():
+    data = run(LINE, 0.3, 40)
+    data[8:] = 0.01 * noise(data[8:].shape, 1)
+    verdict = replay(data, FACTS, precision=0.005)
+    assert_right(verdict, within=0.04)
+    assert (verdict.stop, verdict.goal_met, verdict.failed_checks) == (True, False, ("receiver_level",))
 
 
 def test_drift_that_is_left_uncorrected_gives_no_wrong_answer():

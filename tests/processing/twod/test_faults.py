@@ -1,11 +1,27 @@
 """Two-dimensional runs with a solvent, a faulty receiver or a drifting magnet."""
 
+import re
+
 import numpy as np
 import pytest
 
 from spinstop.processing import Options, StopRule
 from support.hankel import noise
-from support.planes import TENSORS_HZ, analysed, ordered, passes, plane, powder, spinning, states, table
+from support.planes import (
+    RATE_PER_S,
+    TENSORS_HZ,
+    analysed,
+    eldor,
+    nitroxide,
+    ordered,
+    passes,
+    plane,
+    powder,
+    spinning,
+    states,
+    table,
+)
+from support.recoveries import SHAPES
 from support.runs import in_blocks, replay
 
 STATES, SPINNING = states(), spinning(21, 64)
@@ -111,4 +127,86 @@ def test_lines_that_are_not_lorentzian_keep_their_number_and_their_size(facts, e
 def test_drift_within_a_pass_withholds_the_volumes():
     rows = [plane(STATES, [(f1 + n, f2 + n, *rest) for f1, f2, *rest in PEAKS])[n] for n in range(32)]
     verdict, _ = analysed(STATES, passes(np.array(rows), 0.1), precision=0.5)
-    assert (verdict.goal_met, verdict.failed_checks) == (False, ("misfit",))
+    assert (verdict.goal_met, verdict.failed_checks) == (False, ("close_peaks",))
+    assert "drifts within a pass" in verdict.warnings[0]
+
+
+def shaped(facts, peaks, shape):
+    """One pass in which every peak has this shape along both axes."""
+    t1 = facts.t1_dead_time_s + facts.t1_dwell_s * np.arange(facts.shape[0])
+    t2 = facts.dead_time_s + facts.dwell_s * np.arange(facts.points)
+    signal = 0
+    for f1, f2, width1, width2, volume in peaks:
+        along1, along2 = (
+            np.exp(2j * np.pi * hz * time) * SHAPES[shape](np.pi * width * time)
+            for hz, width, time in ((f1, width1, t1), (f2, width2, t2))
+        )
+        signal = signal + volume * np.stack([along1.real, along1.imag], axis=1)[..., None] * along2
+    return signal
+
+
+@pytest.mark.parametrize("shape", ["gaussian", "lopsided", "flat-topped"])
+def test_no_peak_is_lost_when_both_axes_have_another_shape(shape):
+    verdict, _ = analysed(STATES, passes(shaped(STATES, PEAKS, shape), 0.02), precision=0.01)
+    assert_right_sizes(verdict)
+    assert verdict.sentence.endswith("More transients alone will not meet the goal.")
+
+
+def test_a_dead_time_that_hides_the_start_of_a_gaussian_withholds_the_volume():
+    late = states(dead_time_s=8e-3)
+    verdict, _ = analysed(late, passes(shaped(late, PEAKS[:1], "gaussian"), 0.05), precision=0.2)
+    assert (verdict.goal_met, verdict.failed_checks) == (False, ("shape_in_dead_time",))
+
+
+@pytest.mark.parametrize("shape", ["gaussian", "lopsided"])
+def test_the_exchange_rate_holds_for_other_shapes(shape):
+    facts = eldor(32, 64)
+    data = passes(shaped(facts, nitroxide(widths_hz=(5e6, 4e6, 6e6)), shape), 0.02)
+    verdict, _ = analysed(facts, data, precision=0.03)
+    assert verdict.goal_met
+    assert abs(verdict.exchange_rate_per_s - RATE_PER_S) < 3 * verdict.exchange_rate_per_s_se
+
+
+def test_a_line_that_is_lost_along_f2_gives_no_rate_from_the_other_two():
+    facts = eldor(32, 64)
+    verdict, _ = analysed(facts, passes(plane(facts, [p for p in nitroxide() if p[1] < 5e7]), 0.1))
+    assert verdict.exchange_rate_per_s is None
+    assert "a line shows along F1" in verdict.warnings[0]
+
+
+def test_peaks_within_a_width_are_marked():
+    close = plane(STATES, [(120, -200, 20, 20, 1.0), (120, -182, 20, 20, 0.6)])
+    assert analysed(STATES, passes(close, 0.05))[0].failed_checks == ("close_peaks",)
+
+
+def test_summed_volumes_meet_the_goal_precision_only_with_a_warning():
+    verdict, _ = analysed(STATES, passes(plane(STATES, PEAKS), 0.1), form="fourier", precision=0.1)
+    assert (verdict.goal_met, verdict.failed_checks) == (True, ("summed_volumes",))
+
+
+def test_phase_noise_between_fids_is_measured_and_withholds_the_volumes():
+    phases = np.random.default_rng(0).normal(0, 0.5, (16, 32, 2, 1))
+    data = plane(STATES, PEAKS) * np.exp(1j * phases) + 0.1 * noise((16, *STATES.shape))
+    verdict, _ = analysed(STATES, data, precision=0.08)
+    assert (verdict.goal_met, verdict.failed_checks) == (False, ("phase_noise",))
+    lost = float(re.search(r"about ([\d.]+) %", verdict.warnings[0])[1]) / 100
+    assert lost == pytest.approx(1 - sum(peak.volume for peak in verdict.peaks) / 2.1, rel=0.3)
+
+
+@KINDS
+def test_a_gain_that_steps_within_each_pass_withholds_the_goal(facts, signal):
+    data = passes(signal, 0.3, 16)
+    data[:, 7:] *= 1.3
+    verdict, _ = analysed(facts, data, precision=0.5)
+    assert (verdict.goal_met, verdict.failed_checks[0]) == (False, "uneven_rows")
+
+
+def test_drift_from_angle_to_angle_withholds_the_tensors():
+    drift = np.exp(0.19j * np.outer(np.arange(21) / 21, TIME))
+    verdict, _ = analysed(SPINNING, passes(SIGNALS["vacsy"][1] * drift, 0.3), precision=0.1)
+    assert (verdict.goal_met, verdict.failed_checks) == (False, ("not_a_powder_pattern",))
+
+
+def test_slow_ringing_does_not_swallow_the_site_beside_it():
+    ringing = 4 * np.exp((0.9j - 0.25) * TIME) + 0.5
+    assert_right_sizes(analysed(SPINNING, passes(SIGNALS["vacsy"][1], 0.3) + ringing)[0])
