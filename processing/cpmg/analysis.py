@@ -28,6 +28,8 @@ from spinstop.processing.types import RealArray
 _SHORT_TRAIN = 256
 # A first echo that lies so many standard deviations under the second is left out of a plain decay.
 _LOW_FIRST_ECHO = 6.0
+# A decay whose second echo is under this share of its first is known from the first echo alone.
+_LONE_ECHO = 0.15
 # One channel's noise over the scatter of a magnitude: 1 under a strong signal, and 1.53 under none.
 _MAGNITUDE_NOISE = 1.15
 
@@ -56,7 +58,11 @@ class Analysis:
 
     def __init__(self, train: Train, request: Request, threshold: float) -> None:
         self._train, self._request = train, request
+        self._skips_first_echo = False
         self.fit, self.seen, self.detected = self._detect(threshold)
+        if _has_lone_first_echo(self.fit):
+            self._skips_first_echo = True
+            self.fit, self.seen, self.detected = self._detect(threshold)
         self.unassigned = set(self.fit.rows) - self.detected - {0}
         self.water_is_contradicted = False
         self._quoted, self._rivals = self._hold_against_rivals()
@@ -155,10 +161,11 @@ class Analysis:
         train, level = self._train, rough_level(self._train)
         tops, weights = train.tops.real, train.weights / level
         # A plain decay cannot rise. Where B1 is simulated, the singlet's pattern holds the low first echo.
-        if not basis.has_b1 and (tops[1] - tops[0]) * weights[0] > _LOW_FIRST_ECHO:
+        is_low = not basis.has_b1 and (tops[1] - tops[0]) * weights[0] > _LOW_FIRST_ECHO
+        if is_low or self._skips_first_echo:
             weights[0] = 0
         magnitude_noise = _MAGNITUDE_NOISE * level * sqrt(train.scans) if train.is_magnitude else None
-        return Problem(basis, tops, weights, magnitude_noise, self._request.excluded_hz)
+        return Problem(basis, tops, weights, magnitude_noise, self._request.excluded_hz, train.has_offset)
 
     def _noise(self, residual: RealArray, fit: Fit) -> Noise:
         return Noise(self._train, residual * (fit.problem.weights > 0), len(fit.values), fit.modulated)
@@ -202,3 +209,10 @@ class Analysis:
             if found.lasting.sum() > 1:
                 error = hypot(error, t2_s - spread.log_mean_s)
         return fields | {"t2_s_se": error}
+
+
+def _has_lone_first_echo(fit: Fit) -> bool:
+    """Whether one of several plain decays describes only the first echo, as ringing or a leaked FID does."""
+    singlets = fit.decays[np.array(fit.rows) == 0]
+    is_lone = singlets[:, 1] < _LONE_ECHO * singlets[:, 0]
+    return bool(fit.problem.weights[0] and is_lone.any() and not is_lone.all())

@@ -8,8 +8,10 @@ from math import prod
 import numpy as np
 
 from spinstop.processing.cpmg.acquisition import CpmgAcquisition
-from spinstop.processing.cpmg.scans import Alignment, ReceiverOffset
-from spinstop.processing.cpmg.shape import EchoShape, find_shape, top_filter
+from spinstop.processing.cpmg.alignment import Alignment
+from spinstop.processing.cpmg.background import ReceiverBackground
+from spinstop.processing.cpmg.shape import EchoShape, find_shape, point_times, top_filter
+from spinstop.processing.cpmg.shape_changes import compression, drift_in_train
 from spinstop.processing.rule.findings import FailedCheck
 from spinstop.processing.rule.subaverages import SubAverages
 from spinstop.processing.types import ComplexArray, RealArray
@@ -22,6 +24,12 @@ _BURST = 3.0
 _REFERENCE_SCANS = 8
 # An echo of at least so many points gives a frequency, read off a grid this much finer than its FFT's.
 _FEWEST_POINTS, _ZERO_FILLING = 4, 32
+
+_DRIFT_IN_TRAIN = FailedCheck(
+    "drift",
+    "the field drifts during each train",
+    "That shortens T2 and biases the amplitudes. Turn alignment on, or steady the magnet's temperature.",
+)
 
 
 @dataclass(frozen=True)
@@ -38,6 +46,8 @@ class Train:
     scans: int
     is_magnitude: bool
     """Every scan has one point an echo, which is real and not negative."""
+    has_offset: bool = False
+    """Ringing has left an unknown constant in the tops."""
 
 
 class EchoAverage:
@@ -50,7 +60,9 @@ class EchoAverage:
 
     def __init__(self, acquisition: CpmgAcquisition, align: bool) -> None:
         self.alignment = Alignment(acquisition, align)
-        self._acquisition, self._offset = acquisition, ReceiverOffset()
+        self._acquisition, self._align = acquisition, align
+        self._background = ReceiverBackground(acquisition.points)
+        self._shape_checks: list[FailedCheck] = []
         groups = min(max(_STORED_VALUES // prod(acquisition.shape), _FEWEST_GROUPS), _MOST_GROUPS)
         self._groups = SubAverages(acquisition, groups)
         self._is_magnitude = acquisition.points == 1
@@ -66,7 +78,7 @@ class EchoAverage:
         is_real = not scans.imag.any()
         self._is_magnitude &= is_real and bool((scans.real >= 0).all())
         if not is_real:
-            scans = self._offset.removed(scans)
+            scans = self._background.removed(scans)
         reference = self._reference(scans)
         scans = self.alignment.aligned(scans, reference)
         self._groups.add(scans, _burst_weights(scans, reference.echo))
@@ -75,10 +87,20 @@ class EchoAverage:
         """The echo tops. `noise_factor` multiplies the variance that the scatter shows."""
         mean, totals = self.mean(), self._groups.row_weights()
         shape = find_shape(mean)
-        take, self._echo = top_filter(mean, shape, self._acquisition), shape.echo if shape.seen else None
+        turns: ComplexArray | float = 1.0
+        drift_hz = drift_in_train(mean, self._acquisition) if shape.seen else None
+        if drift_hz is not None and self._align:
+            turns = np.exp(-2j * np.pi * np.outer(drift_hz, point_times(self._acquisition)))
+            shape = find_shape(mean * turns)
+        take = top_filter(mean * turns, shape, self._acquisition) * turns
+        self._echo = shape.echo if shape.seen else None
+        self._shape_checks = list(compression(mean * turns, self._acquisition)) if shape.seen else []
+        if drift_hz is not None and not self._align:
+            self._shape_checks = [_DRIFT_IN_TRAIN]
         deviations = self._groups.deviations(take)[..., 0] * noise_factor**0.5
-        weights = np.sqrt(totals / totals.mean())
-        return Train(mean @ take, deviations, weights, shape.seen, self._groups.count, self._is_magnitude)
+        tops, weights = (mean * take).sum(axis=1), np.sqrt(totals / totals.mean())
+        facts = shape.seen, self._groups.count, self._is_magnitude, self._background.rings
+        return Train(tops, deviations, weights, *facts)
 
     def resonance_hz(self) -> float | None:
         """The peak of the echo's spectrum in the latest scan, as of the latest `train`.
@@ -94,7 +116,8 @@ class EchoAverage:
 
     def failed_checks(self) -> list[FailedCheck]:
         """What the scans contradict, as of the latest `train`."""
-        return [*self.alignment.failed(self._echo is not None), *self._offset.failed()]
+        is_seen = self._echo is not None
+        return [*self.alignment.failed(is_seen), *self._background.failed(), *self._shape_checks]
 
     def _reference(self, scans: ComplexArray) -> EchoShape:
         """The echo of the mean or, at the start, the echo that the scans share whatever their phases."""
@@ -102,9 +125,8 @@ class EchoAverage:
         if shape.seen or self._groups.count:
             return shape
         some = scans[:_REFERENCE_SCANS]
-        shares = np.linalg.svd(some[:, : max(some.shape[1] // 4, 1)].mean(axis=1), full_matrices=False)[0][
-            :, 0
-        ]
+        early = some[:, : max(some.shape[1] // 4, 1)].mean(axis=1)
+        shares = np.linalg.svd(early, full_matrices=False).U[:, 0]
         shared = find_shape(np.tensordot(shares.conj() * np.exp(1j * np.angle(shares[0])), some, 1))
         return shared if shared.seen else shape
 

@@ -46,6 +46,8 @@ class Problem:
     """For magnitude data, the rough standard deviation of one channel in one scan."""
     excluded_hz: tuple[Band, ...] = ()
     """The bands of the J-spectrum that detection ignores. The fit itself uses the whole train."""
+    has_offset: bool = False
+    """Every model must have an offset. Otherwise one is added where the data demand it."""
 
     @cached_property
     def decay_grid(self) -> tuple[RealArray, RealArray]:

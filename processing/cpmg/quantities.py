@@ -131,6 +131,10 @@ class Quantities:
         mean[fit.layout.amplitudes] = self._singlets * fit.decays.mean(axis=1)
         mean[fit.layout.log_rates] = self._singlets * fit.signal_jacobian[fit.layout.log_rates].mean(axis=1)
         is_seen = mean[fit.layout.amplitudes] @ fit.amplitudes > _SEEN_SIGMAS * self._se(mean)
+        if not is_seen and self._singlets.all():
+            # A slow decay can trade places with an offset, while the fall of the train is beyond doubt.
+            fall = (fit.spin_signal - fit.spin_signal.mean()) * (fit.problem.weights > 0)
+            is_seen = fall @ fall > _SEEN_SIGMAS * self._noise.se(fall)
         return self.singlet_amplitude > 0 and bool(is_seen)
 
     @property

@@ -82,7 +82,7 @@ def restarted(fit: Fit) -> Fit:
 
 def from_grid(problem: Problem, compounds: tuple[int, ...]) -> Fit:
     """The singlet and these rows, from the best point of the grid and from the best with perfect pulses."""
-    basis, terms = problem.basis, Terms((0, *compounds))
+    basis, terms = problem.basis, Terms((0, *compounds), offset=problem.has_offset)
     if not compounds:
         return refined(seeded(problem, terms, np.array([problem.log_rate]), Pulses()))
     # The singlet is far the strongest term, so its rate is left free to second order.

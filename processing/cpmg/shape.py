@@ -8,18 +8,24 @@ import numpy as np
 from spinstop.processing.cpmg.acquisition import CpmgAcquisition
 from spinstop.processing.types import ComplexArray, RealArray
 
-# An alcohol's mean shift from water. The filter may lose a share of its signal to that: the least, or the
-# first top's relative noise times a factor. Past the most, a series in the shift no longer holds.
-_SHIFT_PPM = 2.8
+SHIFT_PPM = 2.8
+"""An alcohol's mean chemical shift from water."""
+
+# The filter may lose a share of a solute's signal to its shift: the least, or the first top's relative noise
+# times a factor. Past the most, a series in the shift no longer holds.
 _LEAST_LOSS, _LOSS_PER_NOISE, _MOST_LOSS = 0.001, 3.0, 0.05
+# A scan gives its own phase to about 0.1 rad once its match with the echo has this power over the noise.
 _SAFE_POWER = 60.0
 
 
 @dataclass(frozen=True)
 class EchoShape:
+    """The echo that the rows of a transient share, and the noise beside it."""
+
     envelope: RealArray
     """The decay, of unit norm, with which the echoes were summed."""
     echo: ComplexArray
+    """That sum, with one value for each point."""
     noise: RealArray
     """The power of one echo's noise in each bin of its Fourier transform."""
     seen: bool
@@ -80,7 +86,7 @@ def top_filter(transient: ComplexArray, shape: EchoShape, acquisition: CpmgAcqui
     To second order, protons shifted by ν lose (2π·ν)²·Σ w·g·t² / 2. That is held well under the noise.
     """
     echo, steps = shape.echo, _from_centre(shape.echo)
-    loss = (2 * np.pi * _SHIFT_PPM * acquisition.spectrometer_mhz * acquisition.dwell_s * steps) ** 2 / 2
+    loss = (2 * np.pi * SHIFT_PPM * acquisition.spectrometer_mhz * acquisition.dwell_s * steps) ** 2 / 2
     moments = np.stack([echo, echo * steps, echo * loss])
     noise, white = shape.noise, np.ones(len(echo))
     weights, plain = (_least_noise(moments[:2], [1, 0], each) for each in (noise, white))

@@ -75,11 +75,11 @@ class SubAverages:
 
         They are scaled so that, for any linear measure L, Σ|L(deviation)|² is an unbiased estimate of the
         variance of L(mean). With `row_filter`, each row is first reduced to row @ row_filter, and the last
-        axis has length 1.
+        axis has length 1. The filter may differ from row to row.
         """
         sums, mean = self._sums[: self.groups], self.mean()
         if row_filter is not None:
-            sums, mean = sums @ row_filter[:, None], mean @ row_filter[:, None]
+            sums, mean = (np.vecdot(row_filter.conj(), each)[..., None] for each in (sums, mean))
         weights = np.maximum(self._weights[: self.groups], 1e-300)
         distances: ComplexArray = np.multiply(sums, 1 / weights)
         distances -= mean

@@ -30,7 +30,7 @@ class Steadiness:
 
     def review(self, findings: Findings) -> Findings:
         lines = [line for line in findings.results.lines if self._is_fid and not line.undamped]
-        if not (findings.detections or findings.quantities):
+        if self._is_fid and not (findings.detections or findings.quantities):
             return findings
         best_error = min(((line.amplitude_se or 0.0) / line.amplitude for line in lines), default=0.0)
         course = self._power.course()

@@ -113,6 +113,46 @@ def test_faults_of_phase_and_offset_are_corrected_and_named(spoil, codes):
     assert verdict.compounds[0].mole_fraction == pytest.approx(sound.compounds[0].mole_fraction, rel=0.01)
 
 
+RINGING = (0.5 + 0.3j) * np.exp((-0.3 + 0.6j) * np.arange(16))
+
+
+@pytest.mark.parametrize("turn", [0, 0.25], ids=["one phase", "unapplied cycle"])
+def test_ringing_after_every_pulse_is_subtracted_and_named(turn):
+    scans = turned(Bottle(WHISKY, PAPER, 0, 0.01).block(16), turn * np.arange(16))
+    verdict = analyse(scans + RINGING, precision=0.02)
+    assert "ringing" in verdict.failed_checks and verdict.goal_met and errors_off(verdict) < 3
+
+
+def test_a_first_echo_that_is_too_high_does_not_shorten_t2():
+    scans = Bottle({}, PAPER, 0, 0.01, t2_s=1.5).block()
+    scans[:, 0] *= 1.1
+    verdict = analyse(scans, t2_only=True)
+    assert verdict.t2_s == pytest.approx(1.5, rel=0.005) and "first echo is too high" in verdict.warnings[0]
+
+
+def test_drift_during_a_train_is_corrected_or_named():
+    hz, times = np.linspace(0, 60, 128), (np.arange(16) - 8) * PAPER.dwell_s
+    drift = np.exp(2j * np.pi * np.outer(hz, times))
+    whisky, water = (Bottle(each, PAPER, 0, 0.005, t2_s=1.5).block(16) * drift for each in (WHISKY, {}))
+    assert errors_off(verdict := analyse(whisky)) < 3 and not verdict.warnings
+    corrected, plain = (analyse(water, t2_only=True, align=align) for align in (True, False))
+    assert abs(corrected.t2_s - 1.5) < 3 * corrected.t2_s_se < abs(plain.t2_s - 1.5)
+    assert "drift" in plain.failed_checks
+
+
+def test_a_receiver_that_compresses_withholds_the_goal():
+    scans = Bottle(WHISKY, PAPER, 0, 0.01).block(16)
+    verdict = analyse(scans / (1 + 0.05 * np.abs(scans) ** 2), precision=0.05)
+    assert "compression" in verdict.failed_checks and not verdict.goal_met
+
+
+def test_a_signal_that_ends_is_named_although_nothing_is_detected():
+    sample = Bottle({}, PAPER, 0, 0.08)
+    scans = sample.block(96)
+    scans[10:] -= sample.clean
+    assert analyse(scans, compounds=["ethanol"], absent_amplitude=0.05).failed_checks
+
+
 def test_a_cycle_that_cancels_scans_too_weak_to_align_is_named():
     scans = turned(Bottle({}, PAPER, 0, 2.0).block(64), np.arange(64) / 2)
     verdict = analyse(scans, t2_only=True)

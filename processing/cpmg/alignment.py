@@ -1,4 +1,4 @@
-"""The corrections to each scan before it is averaged: receiver offset, frequency and phase."""
+"""The correction of each scan's frequency and phase before it is averaged."""
 
 from collections.abc import Iterator
 
@@ -13,63 +13,6 @@ from spinstop.processing.types import ComplexArray
 _CYCLE = 4
 # Scans whose phasors agree less well than this lose a third of their power in a plain average.
 _COHERENT = 0.8
-# An offset is subtracted once it is so many standard errors from zero.
-_OFFSET_SIGMAS = 6.0
-
-
-class ReceiverOffset:
-    """Measures and subtracts a constant that the receiver adds to every point.
-
-    The mean of the last quarter of a train is L = a·G + c, where G is the mean of the first quarter less L.
-    G holds no offset, and a is real, as all echoes share one phase. So c follows by least squares, except
-    for the part that looks like the echo itself, which is left to the fit of the train.
-    """
-
-    def __init__(self) -> None:
-        self.value = 0j
-        self._normal, self._overlaps = np.zeros((2, 2)), np.zeros(2)
-        self._scans, self._noise, self._least = 0, 0.0, 0.0
-
-    def removed(self, scans: ComplexArray) -> ComplexArray:
-        """Takes in the scans, and gives them less the offset."""
-        quarter, points = scans.shape[1] // 4, scans.shape[2]
-        if quarter < 4:
-            return scans
-        late = scans[:, -quarter:].mean(axis=1)
-        echoes = scans[:, :quarter].mean(axis=1) - late
-        noise = np.mean(np.abs(np.diff(scans[:, -quarter:], axis=1)) ** 2, axis=(1, 2)) / (2 * quarter)
-        powers = np.vecdot(echoes, echoes).real
-        clear = powers > 20 * points * noise
-        units = echoes[clear] / np.sqrt(powers[clear])[:, None]
-        sums, totals, along = units.sum(axis=1), late[clear].sum(), np.vecdot(units, late[clear]).real
-        parts = np.stack([sums.real, sums.imag], axis=1)
-        self._normal += len(units) * points * np.eye(2) - parts.T @ parts
-        self._overlaps += [totals.real, totals.imag] - along @ parts
-        self._scans += len(units)
-        self._noise += noise[clear].sum()
-        self._least += 0.02 * np.sqrt(powers[clear] / points).sum()
-        self.value = self._solved(points)
-        return scans - self.value if self.value else scans
-
-    def failed(self) -> Iterator[FailedCheck]:
-        if self.value:
-            yield FailedCheck(
-                "receiver_offset",
-                f"the receiver adds an offset of {abs(self.value):.3g}",
-                "It is subtracted. A phase cycle would remove it at the instrument.",
-            )
-
-    def _solved(self, points: int) -> complex:
-        if not self._scans:
-            return 0j
-        weights, axes = np.linalg.eigh(self._normal)
-        known = weights > 0.1 * points * self._scans
-        sizes = (self._overlaps @ axes[:, known]) / weights[known]
-        significance = sizes**2 @ weights[known] / max(self._noise / self._scans / 2, 1e-300)
-        # Chemical shifts change the echo's shape a little along the train, which passes for a small offset.
-        if significance < _OFFSET_SIGMAS**2 or np.linalg.norm(sizes) < self._least / self._scans:
-            return 0j
-        return complex(*axes[:, known] @ sizes)
 
 
 class Alignment:
