@@ -16,6 +16,12 @@ _FAULTS = {
     "random-phase": 0.08,
     "unapplied-cycle": 0.08,
     "offset": 0.15,
+    "ringing": 0.1,
+    "fast-drift": 0.15,
+    "dead-receiver": 0.04,
+    "gain-step": 0.06,
+    "falling-signal": 0.06,
+    "compression": 0.04,
 }
 
 
@@ -51,12 +57,7 @@ def _bottle(seed: int, rng: np.random.Generator) -> Outcome:
         t1_s=[each * rng.uniform(1, 1.5) for each in t2_s.values()],
         fast_water=(rng.uniform(0.02, 0.25) * ("second-water-t2" in faults), rng.uniform(0.15, 0.4)),
     )
-    turns = rng.random(SCANS) * ("random-phase" in faults)
-    turns += np.arange(SCANS) * rng.choice([0.25, 0.5]) * ("unapplied-cycle" in faults)
-    offset = 10 ** rng.uniform(-2.5, 0) * np.exp(2j * np.pi * rng.random()) * ("offset" in faults)
-    blocks = (
-        bottle.block() * np.exp(2j * np.pi * each)[:, None, None] + offset for each in turns.reshape(-1, 8)
-    )
+    blocks = _recorded(bottle, faults, rng).reshape(-1, 8, *acq.shape)
 
     def mistake(last: Verdict) -> str | None:
         found, *others = [each for each in last.compounds if each.detected]
@@ -71,3 +72,33 @@ def _bottle(seed: int, rng: np.random.Generator) -> Outcome:
     traits = ("other solvent", *["rough room"] * is_rough, *["B1 spread"] * has_b1)
     options = Options(compounds=("ethanol",), precision=0.02)
     return play(Outcome(seed, "precision", traits, faults), acq, options, blocks, mistake)
+
+
+def _recorded(bottle: Bottle, faults: tuple[str, ...], rng: np.random.Generator) -> np.ndarray:
+    """The bottle's scans as an instrument with these faults records them."""
+    acq, scans = bottle.acquisition, bottle.block(SCANS)
+    numbers, points = np.arange(SCANS)[:, None, None], np.arange(acq.points)
+    is_late = numbers >= rng.integers(5, 20)
+    if "falling-signal" in faults:
+        # The noise is made up again, so that only the signal falls.
+        left = np.exp(-numbers / rng.uniform(30, 300))
+        noise = rng.standard_normal((*scans.shape, 2)).view(complex)[..., 0]
+        scans = left * scans + np.sqrt(1 - left**2) * bottle.noise * noise
+    if "fast-drift" in faults:
+        # The field settles, after moving by up to 60 Hz in the first repetition time.
+        elapsed = numbers + np.arange(acq.shape[0])[:, None] * acq.echo_spacing_s / acq.repetition_s
+        scans = scans * np.exp(2j * np.pi * rng.uniform(-400, 400) * -np.expm1(-elapsed / 7) * bottle.times)
+    turns = rng.random(numbers.shape) * ("random-phase" in faults)
+    turns += numbers * rng.choice([0.25, 0.5]) * ("unapplied-cycle" in faults)
+    offset, ringing = 10 ** rng.uniform(-2.5, 0, 2) * np.exp(2j * np.pi * rng.random(2))
+    ringing = ringing * np.exp(points * (1j * rng.uniform(-1, 1) - 1 / rng.uniform(0.5, 3)))
+    scans = (
+        scans * np.exp(2j * np.pi * turns) + offset * ("offset" in faults) + ringing * ("ringing" in faults)
+    )
+    if "compression" in faults:
+        scans = scans / (1 + rng.uniform(0.01, 0.15) * np.abs(scans) ** 2)
+    if "gain-step" in faults:
+        scans = scans * np.where(is_late, 10 ** rng.uniform(-0.4, 0.4), 1)
+    if "dead-receiver" in faults:
+        scans = np.where(is_late, 0.1 * bottle.noise * rng.standard_normal(scans.shape), scans)
+    return scans
