@@ -7,7 +7,7 @@ import numpy as np
 from spinstop.processing.fid.analysis import InterimAnalysis
 from spinstop.processing.fid.background import blank_remarks, with_blank_errors
 from spinstop.processing.fid.cautions import failed_checks, remarks
-from spinstop.processing.fid.ghosts import ghost_checks
+from spinstop.processing.fid.ghosts import with_ghosts
 from spinstop.processing.fid.lines import describe, describe_spurs
 from spinstop.processing.linalg.line import Line
 from spinstop.processing.rule.acquisition import BaseAcquisition
@@ -31,7 +31,7 @@ def findings_of(analysis: InterimAnalysis, acquisition: BaseAcquisition, shift: 
         if not wanted and regions.allowed(np.array(group.exponent.imag))
     ]
     outside.sort(key=lambda group: -group.strength)
-    return Findings(
+    findings = Findings(
         Results(
             snr=analysis.snr(),
             lines=tuple(sorted(lines + spurs, key=lambda line: line.frequency_hz)),
@@ -54,13 +54,14 @@ def findings_of(analysis: InterimAnalysis, acquisition: BaseAcquisition, shift: 
             for line in lines
         ],
         outside_hz=[(group.exponent.imag + shift.imag) * hz for group in outside],
-        checks=[*failed_checks(analysis, spurs), *ghost_checks(analysis, shift)],
+        checks=list(failed_checks(analysis, spurs)),
         remarks=[*remarks(analysis), *blank_remarks(lines, analysis.budget, regions.bands)],
         best_candidate=analysis.best_candidate,
         open_gaps=lambda: _for_each_line(analysis, [rank > 0 for rank in analysis.windows.ranks()]),
         snapshot=analysis.spectrum,
         agreement=partial(_agreement, analysis),
     )
+    return with_ghosts(findings, analysis, shift)
 
 
 def _detection(line: Line, aligned_hz: float) -> Detection:

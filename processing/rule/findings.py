@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from math import hypot
 from typing import Any
 
 from spinstop.processing.rule.options import Band
 from spinstop.processing.rule.verdict import Results
 from spinstop.processing.rule.wording import capitalised
+from spinstop.processing.types import ComplexArray
 
 
 @dataclass(frozen=True)
@@ -95,6 +97,26 @@ class Findings:
     """For each detection, whether it agrees with an earlier `snapshot`. The second argument is the transients
     now over those then. By default a detection agrees if it was made then too."""
 
+    stretches: Callable[[ComplexArray], ComplexArray] | None = None
+    """For FIDs [k, points] that match the lines as they are reported: Σ conj(FID)·scan, as [stretches, k].
+    It is the mean over each of the equal, consecutive stretches of the run, with the scans as aligned."""
+
     def with_check(self, check: FailedCheck) -> "Findings":
         """These findings with one more failed check."""
         return replace(self, checks=[*self.checks, check])
+
+    def with_amplitude_error(self, error: float, is_lasting: bool = True) -> "Findings":
+        """Adds a relative error to every line's amplitude. If it `is_lasting`, more transients leave it."""
+        lines = tuple(
+            line.model_copy(update={"amplitude_se": hypot(line.amplitude_se or 0.0, error * line.amplitude)})
+            for line in self.results.lines
+        )
+        quantities = [
+            replace(
+                each,
+                relative_error=each.relative_error and hypot(each.relative_error, error),
+                systematic_error=hypot(each.systematic_error, error * is_lasting),
+            )
+            for each in self.quantities
+        ]
+        return replace(self, results=self.results.model_copy(update={"lines": lines}), quantities=quantities)

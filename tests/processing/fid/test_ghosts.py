@@ -38,3 +38,20 @@ def test_satellites_that_are_in_phase_keep_their_goal():
     verdict = replay(STRONG + scans([(110, 4, 1), (230, 4, 1)], 3, 32), min_lines=3)
     assert verdict.goal_met
     assert "It may be a sideband" in verdict.warnings[0]
+
+
+def test_one_weak_line_at_the_distance_of_the_mains_is_no_sideband():
+    assert not analyse(STRONG + scans([(220, 4, 1)], 4, 32)).failed_checks
+
+
+@pytest.mark.parametrize("is_locked", [True, False])
+def test_the_error_of_an_amplitude_covers_what_a_ripple_takes(is_locked):
+    starts = np.random.default_rng(5).uniform(0, 2 * np.pi, (1 if is_locked else 32, 1))
+    ripple = 0.3 * (np.sin(2 * np.pi * 60 * TIME_S + starts) - np.sin(starts))
+    verdict = analyse(STRONG * np.exp(1j * ripple) + noise(5, 32))
+    line = max(verdict.lines, key=lambda each: each.amplitude)
+    assert verdict.failed_checks == ("mains_sidebands",)
+    assert " 60 Hz from" in verdict.warnings[0]
+    # Each sideband has 0.3² / 4 of the power.
+    assert line.amplitude_se == pytest.approx(20 * 0.3**2 / 4, rel=0.3)
+    assert abs(line.amplitude - 20) < 2.5 * line.amplitude_se
