@@ -1,6 +1,7 @@
 """The estimator of an FID run: it aligns and averages the scans, and reports what the average shows."""
 
 from dataclasses import replace
+from functools import partial
 from math import degrees
 
 import numpy as np
@@ -11,6 +12,7 @@ from spinstop.processing.fid.average import Average
 from spinstop.processing.fid.drift import checks
 from spinstop.processing.fid.drift.aligner import Aligner
 from spinstop.processing.fid.drift.coverage import coverage_of
+from spinstop.processing.fid.drift.history import History, Segments
 from spinstop.processing.fid.drift.searches import SEARCH_SHARE
 from spinstop.processing.fid.filter_bank import bank_for
 from spinstop.processing.fid.findings import findings_of
@@ -36,6 +38,8 @@ class FidEstimator:
         self._acquisition = acquisition
         self._scans: Aligner | Average | None = None
         """Takes the scans: an `Average` by itself if they are not to be aligned."""
+        self._unaligned = History(acquisition.points)
+        """The course of a run whose scans are not aligned."""
         self._numbers: NDArray[np.intp] | None = None
         self._transients = 0
         self._analysis: InterimAnalysis | None = None
@@ -70,6 +74,7 @@ class FidEstimator:
             self._scans.add(scans, numbers)
         elif self._scans:
             self._scans.add(scans)
+            self._unaligned.add(Segments(scans, np.ones(len(scans)), numbers + 0.0, 0j * numbers))
 
     def estimate(self, budget: ErrorBudget) -> Findings:
         assert self._scans
@@ -95,7 +100,9 @@ class FidEstimator:
         self._analysis = InterimAnalysis(
             average, self._regions, self._options, budget, earlier, self._reference
         )
-        return findings_of(self._analysis, self._acquisition, self._shift)
+        history = self._scans.stack.history if isinstance(self._scans, Aligner) else self._unaligned
+        findings = findings_of(self._analysis, self._acquisition, self._shift)
+        return replace(findings, stretches=partial(history.stretches, self._shift))
 
     def _with_drift(self, aligner: Aligner, budget: ErrorBudget) -> Findings:
         """The findings in the aligned average, with the drift's own results and checks."""

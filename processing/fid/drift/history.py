@@ -87,6 +87,12 @@ class History:
         """Σ sum[n]·weights[n] for each segment."""
         return np.array([values[: len(weights)] @ weights for values in self._sums])
 
+    def stretches(self, shift: complex, fids: ComplexArray) -> ComplexArray:
+        """See `Findings.stretches`. `shift` is the mean correction, which the reported lines include."""
+        sizes = self.track()[0]
+        sums = self.projections(corrected(fids, np.full(len(fids), shift)).conj().T)
+        return np.divide(sums, sizes[:, None])[sizes > sizes.max() / 2]
+
 
 def _in_pairs(values: list[ComplexArray]) -> list[ComplexArray]:
     return [one + other for one, other in zip(values[::2], values[1::2], strict=True)]

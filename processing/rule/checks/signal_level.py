@@ -1,4 +1,4 @@
-"""Two measures of how the signal's amplitude has changed over a run. One suits strong signals, one weak."""
+"""Two measures of how the signal's amplitude has changed over a run. One needs no model, one the lines."""
 
 from collections.abc import Sequence
 from math import sqrt
@@ -9,7 +9,7 @@ import numpy as np
 from spinstop.processing.linalg.line import Line
 from spinstop.processing.rule.acquisition import BaseAcquisition
 from spinstop.processing.rule.checks.course import Form, TimeBins, find_change
-from spinstop.processing.rule.verdict import Results
+from spinstop.processing.rule.findings import Findings
 from spinstop.processing.types import ComplexArray, RealArray
 
 # Rows that are shorter, such as the tops of echoes, are joined into one.
@@ -17,6 +17,10 @@ _SHORTEST_ROW = 16
 # So many first points of a long FID are left out, as the coil may still ring.
 _RINGING_POINTS = 8
 _MOST_LINES = 8
+# The lines are followed through the run again once it has grown by this factor.
+_RETEST = 1.03
+# The standard errors by which the lines must stand over zero before a fall, or any other change, is believed.
+_FALL_ERRORS, _RISE_ERRORS = 4.0, 12.0
 
 
 class Course(NamedTuple):
@@ -36,7 +40,7 @@ class SignalPower:
     def __init__(self, acquisition: BaseAcquisition) -> None:
         is_short = acquisition.points < _SHORTEST_ROW
         self._length = length = int(np.prod(acquisition.shape)) if is_short else acquisition.points
-        first = _RINGING_POINTS * (len(acquisition.shape) == 1 and length >= 16 * _RINGING_POINTS)
+        first = _first_point(length) * (len(acquisition.shape) == 1)
         edges = np.append(np.linspace(first, length, 13), first + np.geomspace(1, length / 12, 7)[2:-1])
         self._edges = np.unique(edges.astype(np.intp))
         self._bins = TimeBins(64)
@@ -74,35 +78,18 @@ class SignalPower:
 
 
 class LineAmplitude:
-    """Follows the lines of an FID in sums of consecutive scans. It sees a fall that no single scan shows.
-
-    The scans are summed as they came, so this holds only while the lines stay in place.
-    """
+    """Follows the lines of an FID through the aligned run. It sees a fall that no single scan shows."""
 
     def __init__(self, acquisition: BaseAcquisition) -> None:
         self._acquisition = acquisition
-        self._bins = TimeBins(32 if acquisition.points <= 1 << 16 else 12)
-        self._has_drifted = len(acquisition.shape) > 1
-        self._tested_bins = (0, 0)
+        self._tested = 0
         self._course: Course | None = None
 
-    def add(self, scans: ComplexArray) -> None:
-        if not self._has_drifted:
-            self._bins.add(scans.astype(np.complex64))
-
-    def course(self, results: Results) -> Course | None:
-        """The fall, if the lines of these results show one."""
-        if self._has_drifted:
-            return None
-        narrowest_hz = min(line.width_hz for line in results.lines)
-        if abs(results.drift_hz) > narrowest_hz / 2 or abs(results.drift_deg) > 30:
-            self._has_drifted, self._bins = True, TimeBins(2)
-            return None
-        sums = self._bins.full()
-        if self._tested_bins != (len(sums), self._bins.width):
-            self._tested_bins = len(sums), self._bins.width
-            matched = _fid_of(results.lines, self._acquisition).astype(np.complex64)
-            self._course = _fall(np.array([np.vdot(matched, each).real for each in sums], float))
+    def course(self, findings: Findings, count: int) -> Course | None:
+        """The change, if the lines of these findings show one after `count` scans."""
+        if findings.stretches and count >= _RETEST * self._tested:
+            halves = _halves(_fid_of(findings.results.lines, self._acquisition))
+            self._tested, self._course = count, _course_of(*findings.stretches(halves).real.T)
         return self._course
 
 
@@ -125,12 +112,33 @@ def _fid_of(lines: Sequence[Line], acquisition: BaseAcquisition) -> ComplexArray
     return fid
 
 
-def _fall(amplitudes: RealArray) -> Course | None:
-    """A rise is not reported: a run tends to stop just when noise has helped its line."""
-    if not (change := find_change(amplitudes)):
+def _halves(fid: ComplexArray) -> ComplexArray:
+    """Filters for the early and the late half of an FID's energy, which are blind to ringing and offsets."""
+    first = _first_point(len(fid))
+    energy = np.cumsum(np.abs(fid[first:]) ** 2)
+    middle = first + 1 + int(np.searchsorted(energy, energy[-1] / 2))
+    halves = np.zeros((2, len(fid)), complex)
+    halves[0, first:middle], halves[1, middle:] = fid[first:middle], fid[middle:]
+    halves[:, first:] -= halves[:, first:].mean(axis=1, keepdims=True)
+    return halves
+
+
+def _first_point(points: int) -> int:
+    return _RINGING_POINTS * (points >= 16 * _RINGING_POINTS)
+
+
+def _course_of(early: RealArray, late: RealArray) -> Course | None:
+    """From the output of both `_halves` in each stretch of the run."""
+    amplitudes = early + late
+    if not (change := find_change(amplitudes)) or early.mean() <= 0:
         return None
     fitted = change.fitted(amplitudes)
-    is_clear = amplitudes.mean() * sqrt(len(amplitudes)) > 4 * (amplitudes - fitted).std()
-    if not is_clear or fitted[-1] > fitted[0] or change.form == "approach":
+    errors = amplitudes.mean() * sqrt(len(amplitudes)) / ((amplitudes - fitted).std() + 1e-300)
+    # A run tends to stop just when noise has helped its line, so a weak line seems to rise.
+    is_fall = fitted[-1] < fitted[0] and change.form != "approach"
+    if errors < (_FALL_ERRORS if is_fall else _RISE_ERRORS):
+        return None
+    # A line that broadens, or is aligned less well, loses its late half first.
+    if _slope(early, change.pattern) / _slope(amplitudes, change.pattern) < 0.5:
         return None
     return Course(change.form, *np.maximum(fitted[[0, -1]], 0) / amplitudes.mean())

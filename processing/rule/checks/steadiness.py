@@ -1,8 +1,5 @@
 """The check that the signal is as strong in the last scans as in the first."""
 
-from dataclasses import replace
-from math import hypot, sqrt
-
 from spinstop.processing.rule.acquisition import BaseAcquisition
 from spinstop.processing.rule.checks.signal_level import Course, LineAmplitude, SignalPower
 from spinstop.processing.rule.findings import FailedCheck, Findings
@@ -11,8 +8,6 @@ from spinstop.processing.types import ComplexArray
 # Smaller changes go unmentioned. The results of an FID are amplitudes. Those of the other kinds of experiment
 # are mostly ratios within a transient, which a change of the whole signal leaves alone.
 _LEAST_CHANGE, _LEAST_CHANGE_OF_RATIOS = 0.003, 0.05
-# A line whose amplitude one scan gives less well than this is too weak to follow by its power.
-_WEAK = 0.05
 
 
 class Steadiness:
@@ -26,16 +21,13 @@ class Steadiness:
     def add(self, scans: ComplexArray) -> None:
         self._count += len(scans)
         self._power.add(scans)
-        self._amplitude.add(scans)
 
     def review(self, findings: Findings) -> Findings:
         lines = [line for line in findings.results.lines if self._is_fid and not line.undamped]
         if self._is_fid and not (findings.detections or findings.quantities):
             return findings
         best_error = min(((line.amplitude_se or 0.0) / line.amplitude for line in lines), default=0.0)
-        course = self._power.course()
-        if not course and best_error * sqrt(self._count) > _WEAK:
-            course = self._amplitude.course(findings.results)
+        course = self._power.course() or self._amplitude.course(findings, self._count)
         least = _LEAST_CHANGE if self._is_fid else _LEAST_CHANGE_OF_RATIOS
         if not course or abs(course.last - course.first) < least:
             return findings
@@ -44,7 +36,9 @@ class Steadiness:
         if bias < best_error / 2:
             return findings
         findings = findings.with_check(_check(course, self._is_fid))
-        return _widened(findings, bias / 2, course.form != "approach") if self._is_fid else findings
+        return (
+            findings.with_amplitude_error(bias / 2, course.form != "approach") if self._is_fid else findings
+        )
 
 
 def _check(course: Course, is_fid: bool) -> FailedCheck:
@@ -63,23 +57,4 @@ def _check(course: Course, is_fid: bool) -> FailedCheck:
         "signal_changed",
         f"the signal {how} during the run, by about {size} of its highest value",
         f"{effect} Check the sample, its temperature, the probe's tuning and the receiver's gain.",
-    )
-
-
-def _widened(findings: Findings, error: float, is_lasting: bool) -> Findings:
-    """Adds a relative error to every amplitude. If it `is_lasting`, more transients do not lower it."""
-    lines = tuple(
-        line.model_copy(update={"amplitude_se": hypot(line.amplitude_se or 0.0, error * line.amplitude)})
-        for line in findings.results.lines
-    )
-    quantities = [
-        replace(
-            each,
-            relative_error=each.relative_error and hypot(each.relative_error, error),
-            systematic_error=hypot(each.systematic_error, error * is_lasting),
-        )
-        for each in findings.quantities
-    ]
-    return replace(
-        findings, results=findings.results.model_copy(update={"lines": lines}), quantities=quantities
     )

@@ -7,7 +7,7 @@ from spinstop.drivers.formats import read_recording
 from spinstop.processing import Options, StopRule
 from spinstop.processing.rule.checks.course import TimeBins, find_change
 from spinstop.simulator.presets import preset
-from support.runs import analyse, noise, replay, signal
+from support.runs import DWELL_S, analyse, noise, replay, signal
 
 NUMBER = np.arange(64)[:, None]
 
@@ -47,9 +47,18 @@ def test_a_precision_that_the_change_forbids_is_never_reported():
     assert verdict.sentence.endswith("More transients alone will not meet the goal.")
 
 
-def test_a_line_that_no_scan_shows_is_seen_to_decay():
+@pytest.mark.parametrize("align", [True, False])
+def test_a_line_that_no_scan_shows_is_seen_to_decay(align):
     fading = signal([(100, 8, 0.15)]) * np.linspace(1, 0.3, 1024)[:, None]
-    assert analyse(fading + noise(2, 1024)).failed_checks == ("signal_changed",)
+    assert analyse(fading + noise(2, 1024), align=align).failed_checks == ("signal_changed",)
+
+
+@pytest.mark.parametrize(("last", "checks"), [(0.5, ("signal_changed",)), (1.0, ())])
+def test_a_weak_line_is_followed_while_it_drifts_over_an_offset(last, checks):
+    number = np.arange(256)[:, None]
+    drifting = signal([(40, 8, 0.45)]) * np.exp(2j * np.pi * 0.1 * number * DWELL_S * np.arange(256))
+    received = drifting * np.linspace(1, last, 256)[:, None] + noise(6, 256) + 2
+    assert analyse(received).failed_checks == checks
 
 
 def test_missing_dummy_scans_are_named():
