@@ -82,7 +82,9 @@ class InterimAnalysis:
         else:
             self._search_by_spectrum()
         self.sorted = SortedComponents(self.model, self.noise, self.search, self._expected_rate)
-        fit = partial(self.fit, is_lorentzian=options.line_shape == "lorentzian", reference=reference, known={})
+        fit = partial(
+            self.fit, is_lorentzian=options.line_shape == "lorentzian", reference=reference, known={}
+        )
         self.families = fit(self.sorted.groups)
         """The fit of all lines with their shapes."""
         self.groups = regrouped(self.families, self.sorted.groups, self.model, self.noise.weighting)

@@ -4,7 +4,7 @@ They are real signals, and a real line can lie in the same place. So they stay i
 """
 
 from collections.abc import Iterator, Sequence
-from math import exp, pi, sqrt
+from math import exp, inf, pi, sqrt
 
 import numpy as np
 from numpy.typing import NDArray
@@ -79,15 +79,16 @@ def _sidebands(
 ) -> tuple[FailedCheck, float] | None:
     """Those that the average lists, and the share of the line's power in each if they are certain."""
 
-    def sidebands_of(parent: Group, step: float) -> list[list[Group]]:
+    def sidebands_of(parent: Group, step: float, largest: float = _LARGEST_SIDEBAND) -> list[list[Group]]:
         places, slack = parent.exponent.imag + step * _SIDES, _MAINS_SPREAD * step
-        return [_copies(analysis, parent, place, slack, _LARGEST_SIDEBAND) for place in places]
+        return [_copies(analysis, parent, place, slack, largest) for place in places]
 
     for mains_hz, step in _mains_steps(analysis):
         sides, cells = sidebands_of(parents[0], step), _cells(analysis, parents[0], step * _SIDES)
-        # Sidebands come in pairs, although one of them may still lie under the threshold.
+        # Sidebands come in pairs, although one of them may lie under the threshold or under another line.
         is_left = analysis.search.power[cells] > _PARTNER_RATIO * analysis.noise.cells[cells]
-        if not any(sides) or not all(side or left for side, left in zip(sides, is_left, strict=True)):
+        is_taken = [bool(side) for side in sidebands_of(parents[0], step, inf)]
+        if not any(sides) or not (is_left | is_taken).all():
             continue
         found = [each for parent in parents for side in sidebands_of(parent, step) for each in side]
         # A ripple of the field that is locked to the pulses puts the pair in antiphase. No coupling does.

@@ -25,7 +25,9 @@ class Peak(NamedTuple):
 def find_peaks(curve: RealArray, lowest: float) -> list[Peak]:
     """The local maxima of `curve` that reach `lowest`, from left to right."""
     middle, peaks = curve[1:-1], []
-    for top in (1 + np.flatnonzero((middle > curve[:-2]) & (middle > curve[2:]) & (middle >= lowest))).tolist():
+    for top in (
+        1 + np.flatnonzero((middle > curve[:-2]) & (middle > curve[2:]) & (middle >= lowest))
+    ).tolist():
         sides = [_up_to_taller(side) for side in (curve[top::-1], curve[top:])]
         prominence = curve[top] - max(side.min() for side in sides)
         left, right = (_distance_to(curve[top] - prominence / 2, side) for side in sides)

@@ -8,6 +8,9 @@ from spinstop.processing.types import ComplexArray
 # Smaller changes go unmentioned. The results of an FID are amplitudes. Those of the other kinds of experiment
 # are mostly ratios within a transient, which a change of the whole signal leaves alone.
 _LEAST_CHANGE, _LEAST_CHANGE_OF_RATIOS = 0.003, 0.05
+# As the run grows, an early step comes to look like an approach to a steady state. It stays a step once so
+# many analyses have seen it as one.
+_CERTAIN_STEP = 3
 
 
 class Steadiness:
@@ -15,7 +18,7 @@ class Steadiness:
 
     def __init__(self, acquisition: BaseAcquisition) -> None:
         self._is_fid = len(acquisition.shape) == 1
-        self._count = 0
+        self._count = self._steps_seen = 0
         self._power, self._amplitude = SignalPower(acquisition), LineAmplitude(acquisition)
 
     def add(self, scans: ComplexArray) -> None:
@@ -31,6 +34,9 @@ class Steadiness:
         least = _LEAST_CHANGE if self._is_fid else _LEAST_CHANGE_OF_RATIOS
         if not course or abs(course.last - course.first) < least:
             return findings
+        self._steps_seen += course.form == "step"
+        if course.form == "approach" and self._steps_seen >= _CERTAIN_STEP:
+            course = course._replace(form="step")
         # Before a steady state it is the last scans that are right. Otherwise it is the first.
         bias = abs(1 - (course.last if course.form == "approach" else course.first))
         if bias < best_error / 2:

@@ -40,6 +40,11 @@ def test_satellites_that_are_in_phase_keep_their_goal():
     assert "It may be a sideband" in verdict.warnings[0]
 
 
+def test_a_sideband_is_named_although_another_line_hides_its_partner():
+    rippled = STRONG * np.exp(0.15j * np.sin(2 * np.pi * 50 * TIME_S))
+    assert analyse(rippled + scans([(120, 4, 12)], 6, 32)).failed_checks == ("mains_sidebands",)
+
+
 def test_one_weak_line_at_the_distance_of_the_mains_is_no_sideband():
     assert not analyse(STRONG + scans([(220, 4, 1)], 4, 32)).failed_checks
 

@@ -61,6 +61,14 @@ def test_a_weak_line_is_followed_while_it_drifts_over_an_offset(last, checks):
     assert analyse(received).failed_checks == checks
 
 
+@pytest.mark.parametrize("gain", [0.92, 1.08])
+def test_a_small_early_step_of_gain_is_not_forgotten_in_a_long_run(gain):
+    received = (signal([(100, 8, 10)]) + noise(7, 320)) * np.where(np.arange(320) < 11, 1, gain)[:, None]
+    verdict = replay(received, precision=0.001)
+    assert (verdict.goal_met, verdict.failed_checks) == (False, ("signal_changed",))
+    assert abs(verdict.lines[0].amplitude - 10) < 2.5 * verdict.lines[0].amplitude_se
+
+
 def test_missing_dummy_scans_are_named():
     verdict = analyse(signal([(100, 8, 10)]) * (1 + 0.8 * 0.5 ** NUMBER[:16]) + noise(3, 16))
     assert verdict.failed_checks == ("steady_state",)
