@@ -8,13 +8,15 @@ from time import process_time
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks.robustness import bottles, fids
+from benchmarks.robustness import bottles, fids, noise
 from benchmarks.robustness.outcomes import Outcome, print_summary
 
 # For each part: the function that makes and scores the run of one seed, and the full number of runs.
 PARTS: dict[str, tuple[Callable[[int], Outcome], int]] = {
     "fids": (fids.run, 2000),
     "sound": (partial(fids.run, faults=()), 500),
+    "white": (partial(noise.run, "white"), 2000),
+    "halbach": (partial(noise.run, "halbach"), 2000),
     "bottles": (bottles.run, 500),
 }
 
