@@ -44,7 +44,7 @@ def worst_error_deg(dwell_s: float, snr: float, seed: int) -> float:
     return float(np.abs((left_deg + 180) % 360 - 180).max())
 
 
-def main(runs: int = 40) -> None:
+def main(runs: int = 100) -> None:
     print("| Dwell time | S/N | Median | 95 % of runs | Runs over 20° |\n|---|---|---|---|---|")
     for dwell_s in (1e-3, 2e-4, 2e-5):
         for snr in (10, 100):

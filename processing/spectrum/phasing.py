@@ -35,6 +35,9 @@ _STEPS_IN_A_TURN = 48
 _SHARE_EXAMINED = 0.2
 # In natural logarithms of probability: a declared delay is believed, and a signal seldom starts late.
 _DECLARED_BONUS, _NEGATIVE_PENALTY = 3.0, 1.5
+# The pulse, ringing and an analogue filter seldom take more than a millisecond or a few dwell times.
+# Among the hundreds of longer delays, one often fits three or four multiplets by chance, so these pay extra.
+_USUAL_DELAY_S, _USUAL_DELAY_POINTS, _LONG_PENALTY = 1e-3, 4, 3.0
 
 
 class Phase(NamedTuple):
@@ -226,7 +229,9 @@ def _best_line(phases: _Phases, delays_s: RealArray, dwell_s: float) -> Phase:
     residuals = np.angle(left * np.exp(-1j * zeros[..., None]))
     upright, inverted, other = _densities(residuals, variance)
     likelihood = np.log(upright + inverted + other).sum(axis=-1)
-    prior = -np.log1p(np.abs(delays_s - delays_s[0]) / (2 * dwell_s)) - _NEGATIVE_PENALTY * (delays_s < 0)
+    undeclared_s = np.abs(delays_s - delays_s[0])
+    prior = -np.log1p(undeclared_s / (2 * dwell_s)) - _NEGATIVE_PENALTY * (delays_s < 0)
+    prior -= _LONG_PENALTY * (undeclared_s > max(_USUAL_DELAY_S, _USUAL_DELAY_POINTS * dwell_s))
     prior[0] = _DECLARED_BONUS
     zero, delay = np.unravel_index((likelihood + prior).argmax(), likelihood.shape)
     best = Phase(float(zeros[zero, delay]), float(delays_s[delay]))

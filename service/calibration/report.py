@@ -119,5 +119,5 @@ def _spectrum(place: int, row: Row, confidence: Confidence) -> Panel:
         dashed(x, confidence.truth, "Truth"),
     ]
     layout = {"xaxis": axis("Frequency (Hz)"), "yaxis": axis("Over the true height")}
-    note = f"The fitted lines of {counted(row.met, 'run')}, each at its own stop."
+    note = f"The fitted lines of {counted(row.met, 'run')}, each at its own stop and drawn as a Lorentzian."
     return Panel(f"confidence-{place}", f"Confidence spectrum at S/N {_snr(row)}", data, layout, note)

@@ -58,6 +58,14 @@ def test_any_four_noisy_lines_are_phased(dwell_s):
     assert max(worst) < 15
 
 
+def test_close_neighbours_do_not_bring_in_a_long_delay():
+    """They turn each other's phases by a few degrees, which a delay of many milliseconds may fit better."""
+    facts = {"dwell_s": 1e-3, "shape": (2048,)}
+    for hz in range(-400, -250, 5):
+        spectrum = spectrum_of({hz: 2.4, hz + 14: 1.4, 127: 1.4, 175: 2.7}, 300e-6, facts=facts)
+        assert spectrum.delay_s == pytest.approx(300e-6, abs=50e-6)
+
+
 def test_an_inverted_line_stays_inverted_however_tall():
     sizes = FOUR | {100.0: -8.0}
     assert misfit(spectrum_of(sizes, 300e-6), sizes) < 0.02
@@ -150,6 +158,16 @@ def test_real_spectra_are_in_absorption(data, name, lost):
 
     assert dip(0) < (0.01 if lost else 0.003) < min(dip(-20), dip(20))
     assert spectrum.phase1_deg == pytest.approx(360 * lost, abs=30)
+
+
+def test_a_real_spectrum_shows_a_digital_filter_that_was_not_declared(data):
+    recording = read_recording(data / "bruker-aspirin", Hints())
+    fid = np.r_[np.zeros(70), recording.transients[0]]
+    acquisition = recording.acquisition.model_copy(update={"shape": fid.shape})
+    noise = np.full(len(fid), np.sqrt(noise_variance(fid) * len(fid) / 2))
+    assert process(fid, acquisition, SpectrumSettings(), [], noise).phase1_deg == pytest.approx(
+        -25200, abs=30
+    )
 
 
 @pytest.mark.parametrize("points", [16, 17, 300])
