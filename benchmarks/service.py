@@ -1,6 +1,6 @@
 """The service under load, on loopback.
 
-    python -m benchmarks.service [--only latency|intake|length|history|viewers|catch_up|commands]
+    python -m benchmarks.service [--only latency|intake|length|history|viewers|catch_up|commands|limits]
 
 It needs the extra `test`, and 2 GB in the temporary folder, whose disk it measures too. Times are by the
 clock, so the machine should be otherwise idle. The exit status is 1 if a figure misses its target.
@@ -14,9 +14,12 @@ from tempfile import TemporaryDirectory
 from threadpoolctl import threadpool_limits
 
 from benchmarks.service_daemon import catch_up, commands, history, length, viewers
+from benchmarks.service_limits import limits
 from benchmarks.service_loop import intake, latency
 
-PARTS = {part.__name__: part for part in (latency, intake, length, history, viewers, catch_up, commands)}
+PARTS = {
+    part.__name__: part for part in (latency, intake, length, history, viewers, catch_up, commands, limits)
+}
 
 
 def main() -> None:

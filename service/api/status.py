@@ -8,14 +8,21 @@ from spinstop.service.daemon.disk import DiskWatch
 from spinstop.service.models import Health, Instrument
 from spinstop.service.worker.protocol import VERSION
 
+# The client of release 0.1 refuses the whole list of instruments if it names any other kind.
+_FIRST_KINDS = ("fid", "cpmg", "hypercomplex", "vacsy")
+
 
 def create_router(controller: Controller) -> APIRouter:
     router = APIRouter(tags=["daemon"])
 
     @router.get("/instruments")
-    async def list_instruments() -> list[Instrument]:
-        """What is connected, and what it offers."""
-        return await controller.instruments()
+    async def list_instruments(all_kinds: bool = False) -> list[Instrument]:
+        """What is connected, and what it offers.
+
+        Without `all_kinds`, the samples are only those of `fid`, `cpmg`, `hypercomplex` and `vacsy`.
+        """
+        instruments = await controller.instruments()
+        return instruments if all_kinds else [_with_first_kinds(each) for each in instruments]
 
     @router.get("/health")
     async def get_health() -> Health:
@@ -36,6 +43,11 @@ def create_router(controller: Controller) -> APIRouter:
         )
 
     return router
+
+
+def _with_first_kinds(instrument: Instrument) -> Instrument:
+    samples = tuple(sample for sample in instrument.samples if sample.kind in _FIRST_KINDS)
+    return instrument.model_copy(update={"samples": samples})
 
 
 def create_metrics_router(controller: Controller) -> APIRouter:

@@ -11,6 +11,7 @@ from typing import Annotated
 import typer
 
 from spinstop.service.cli.errors import describe, plain
+from spinstop.service.cli.help import CommandWithHeadings
 
 # Each command: the module that holds the function of the same name, and its line in `spinstop --help`.
 _COMMANDS = {
@@ -91,7 +92,7 @@ def _application(called: str | None, is_program: bool = False) -> typer.Typer:
     application.callback()(_root)
     for name, (module, summary) in _COMMANDS.items():
         function = _load(module, name) if name == called else lambda: None
-        application.command(name, short_help=summary)(function)
+        application.command(name, cls=CommandWithHeadings, short_help=summary)(function)
     if is_program:
         gc.freeze()
         gc.enable()

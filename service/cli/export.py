@@ -19,7 +19,7 @@ _BY_SUFFIX = {Path(f"x{format.suffix}").suffix: name for name, format in reverse
 
 @spectrum_flags
 def export(
-    run_id: Annotated[str, typer.Argument(metavar="RUN", help="The run's id, as `spinstop runs` lists it.")],
+    run_id: Annotated[str, typer.Argument(metavar="ID", help="The run's id, as `spinstop runs` lists it.")],
     format: Annotated[
         str | None,
         typer.Option(

@@ -54,6 +54,7 @@ class _Flag(NamedTuple):
     help: str
     convert: Callable[[Any], Any] = lambda value: value
     hidden: bool = False
+    heading: str | None = None
 
 
 _SET = _Flag(
@@ -71,7 +72,7 @@ def analysis_flags_without(
         still_accepted: Their flags are only left out of the help, since scripts may give them.
         kind: The only kind of experiment that the command takes. The help then lists no options of others.
     """
-    flags = _flags(Options, unused, kind) | {"set": _SET}
+    flags = _flags(Options, "The goal, the limits and the analysis", unused, kind) | {"set": _SET}
     flags = {name: flag for name, flag in flags.items() if still_accepted or not flag.hidden}
     return lambda command: _expand(command, "options", flags)
 
@@ -85,7 +86,8 @@ def file_flags_for(kind: str | None) -> Callable[[_Command], _Command]:
     """Turns a command's parameter `hints` into the flags that describe a file of this kind, or of any."""
     from spinstop.drivers.formats import Hints
 
-    return lambda command: _expand(command, "hints", _flags(Hints, ["kind"] * bool(kind), kind))
+    flags = _flags(Hints, "Where the file does not say", ["kind"] * bool(kind), kind)
+    return lambda command: _expand(command, "hints", flags)
 
 
 def file_flags(command: _Command) -> _Command:
@@ -95,12 +97,8 @@ def file_flags(command: _Command) -> _Command:
 
 def spectrum_flags(command: _Command) -> _Command:
     """Turns a command's parameter `spectrum` into a flag for each field of `SpectrumSettings`."""
-    flags = _flags(SpectrumSettings, (), None)
-    named = {
-        name: flags[name]._replace(help=f"Spectrum: {flags[name].help}")
-        for name in SpectrumSettings.model_fields
-    }
-    return _expand(command, "spectrum", named)
+    flags = _flags(SpectrumSettings, "The spectrum as it is drawn and integrated", (), None)
+    return _expand(command, "spectrum", {name: flags[name] for name in SpectrumSettings.model_fields})
 
 
 def name_flags(message: str) -> str:
@@ -115,14 +113,21 @@ def name_flags(message: str) -> str:
     return re.sub(r"(?:^|(?<=; ))(\w+)(?:\.\d+)*: ", flag, message)
 
 
-def _flags(model: type[BaseModel], unused: Collection[str], kind: str | None) -> dict[str, _Flag]:
+def _flags(
+    model: type[BaseModel], heading: str, unused: Collection[str], kind: str | None
+) -> dict[str, _Flag]:
+    """A flag for each field. The options of only a few kinds of experiment get a heading that names those."""
     flags = {}
     few = {name: kinds for name in in_order(model) if len(kinds := kinds_with(name)) <= len(KINDS) / 2}
     for name in sorted(in_order(model), key=lambda name: few.get(name, [])):
-        flag, kinds = _flag(model, name), kinds_with(name)
+        flag, kinds = _flag(model, name)._replace(heading=heading), kinds_with(name)
         if few.get(name) and not kind:
-            titles = capitalised(listed([KINDS[each].title for each in kinds]))
-            flag = flag._replace(help=f"{titles}: {re.sub(r'^[A-Z0-9][A-Za-z0-9]*: ', '', flag.help)}")
+            titles = listed([KINDS[each].title for each in kinds])
+            text = capitalised(re.sub(r"^[A-Z0-9][A-Za-z0-9]*: ", "", flag.help))
+            if model is Options:
+                flag = flag._replace(help=text, heading=f"Only for {titles}")
+            else:
+                flag = flag._replace(help=f"{capitalised(titles)}: {text}")
         flags[name] = flag._replace(hidden=name in unused or bool(kind and kinds and kind not in kinds))
         _FLAG_NAMES.setdefault(name, flag.names.partition("/")[0])
     return flags
@@ -182,7 +187,12 @@ def _expand(command: _Command, target: str, flags: dict[str, _Flag]) -> _Command
 
     for field, flag in flags.items():
         option = typer.Option(
-            flag.names, metavar=flag.metavar, help=flag.help, show_default=False, hidden=flag.hidden
+            flag.names,
+            metavar=flag.metavar,
+            help=flag.help,
+            show_default=False,
+            hidden=flag.hidden,
+            rich_help_panel=flag.heading,
         )
         annotation = Annotated[flag.type | None, option]  # type: ignore[name-defined]
         kind = inspect.Parameter.KEYWORD_ONLY

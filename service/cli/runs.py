@@ -128,7 +128,9 @@ def _daemon(url: str | None, token: str | None) -> Iterator[JsonTransport]:
 
 def _row(run: dict[str, Any]) -> tuple[str, ...]:
     started = f"{datetime.fromisoformat(run['started_at']).astimezone():%Y-%m-%d %H:%M}"
-    state = (run["reason"] == "goal_met" and run.get("finding")) or run["reason"] or run["state"]
+    state = run["reason"] or run["state"]
+    if state == "goal_met" and run["settings"]["goal"] == "absence":
+        state = run.get("finding") or "answered"  # Release 0.1 stored no finding.
     label = run["label"] or run["settings"]["sample"] or ""
     return run["id"], started, run["instrument"], state, f"{run['transients']:,}", label
 

@@ -9,18 +9,23 @@ from spinstop.service.cli.errors import CommandError
 from spinstop.service.daemon.logs import LogFormat, configure_logs
 
 _LOG_FORMAT = typer.Option(
-    help="How the log on standard error is written.  [default: text]", show_default=False
+    metavar="text|json", help="How the log on standard error is written.  [default: text]", show_default=False
 )
 
 
 def serve(
-    port: Annotated[int | None, typer.Option(help="0 picks a free port.  [default: 8765]")] = None,
+    port: Annotated[
+        int | None, typer.Option(metavar="N", help="0 picks a free port.  [default: 8765]")
+    ] = None,
     data: Annotated[Path | None, typer.Option(metavar="DIR", help="The folder of the store.")] = None,
     config: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Instruments and settings, in TOML.")
     ] = None,
     host: Annotated[
-        str | None, typer.Option(help="Any address but loopback needs SPINSTOP_TOKEN.  [default: 127.0.0.1]")
+        str | None,
+        typer.Option(
+            metavar="ADDRESS", help="Any address but loopback needs SPINSTOP_TOKEN.  [default: 127.0.0.1]"
+        ),
     ] = None,
     log_format: Annotated[LogFormat | None, _LOG_FORMAT] = None,
 ) -> None:

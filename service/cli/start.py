@@ -10,7 +10,8 @@ from spinstop.service.cli.connection import Json, Token, Url
 from spinstop.service.cli.errors import CommandError, plain
 from spinstop.service.cli.flags import analysis_flags, analysis_flags_without, file_flags
 from spinstop.service.cli.result import attend
-from spinstop.service.client.client import Client
+from spinstop.service.client.client import Client, ClientError
+from spinstop.service.models import Run
 
 _Id = Annotated[str, typer.Argument(metavar="ID", help="As `spinstop runs` shows it.")]
 _Detach = Annotated[bool, typer.Option("--detach", help="Print the run's id, and do not follow it.")]
@@ -86,7 +87,7 @@ def run(
     with Client(url, token) as client:
         instrument = _implied_instrument(client, recipe) if instrument is None else instrument
         if save_recipe is None:
-            attend(client, client.start(instrument, **settings), detach, as_json)
+            attend(client, _start(client, instrument, settings), detach, as_json)
         else:
             saved = client.save_recipe(save_recipe, instrument=instrument, **settings)
             print(
@@ -157,7 +158,7 @@ def reanalyse(
 
 
 @file_flags
-@analysis_flags
+@analysis_flags_without("time_limit_s")
 def upload(
     path: Annotated[Path, typer.Argument(metavar="PATH", help="A file, or an experiment's folder.")],
     by_block: Annotated[
@@ -179,6 +180,15 @@ def upload(
     settings = options | _given(label=label, notes=notes, blank_run=blank, shape_run=shape_reference)
     with Client(url, token) as client:
         attend(client, client.upload(path, hints, all_scans=not by_block, **settings), detach, as_json)
+
+
+def _start(client: Client, instrument: str, settings: dict[str, Any]) -> Run:
+    try:
+        return client.start(instrument, **settings)
+    except ClientError as error:
+        if error.status == 409 and "is busy" in str(error):
+            raise CommandError(f"{error}: add --queue to wait for it") from None
+        raise
 
 
 def _given(**flags: Any) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """A client of the daemon, for notebooks, scripts and the command line."""
 
+import atexit
 import builtins
 import json
 import math
@@ -41,7 +42,7 @@ class Client(Transport):
 
     def instruments(self) -> builtins.list[Instrument]:
         """The instruments that the operator has declared, and which of them are busy."""
-        return self._call(list[Instrument], "GET", "/instruments")
+        return self._call(list[Instrument], "GET", "/instruments", params={"all_kinds": True})
 
     def health(self) -> Health:
         """The state of the daemon, its worker and its store."""
@@ -244,8 +245,14 @@ class Client(Transport):
                 close_timeout=1,
             ) as socket,
         ):
-            while (left_s := deadline - time.monotonic()) > 0:
-                yield self._parse(Event, socket.recv(left_s if left_s < math.inf else None)).run
+            # A script may end in the middle of a watch. Once Python has halted the socket's thread, closing
+            # would wait for it for ever.
+            atexit.register(socket.close)
+            try:
+                while (left_s := deadline - time.monotonic()) > 0:
+                    yield self._parse(Event, socket.recv(left_s if left_s < math.inf else None)).run
+            finally:
+                atexit.unregister(socket.close)
 
     def _no_read_limit(self) -> httpx.Timeout:
         """For requests whose time grows with the run."""

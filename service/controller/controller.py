@@ -183,7 +183,7 @@ class Controller(History):
             queue = instrument.queue
             queue.reorder(order)
             if paused is not None:
-                queue.paused = (queue.paused or "it was paused on request") if paused else None
+                queue.paused = (queue.paused or "a user asked for that") if paused else None
             await queue.save()
             return queue.describe()
 

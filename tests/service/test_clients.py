@@ -93,6 +93,7 @@ def test_refusals_name_their_cause(client, daemon, monkeypatch):
     with pytest.raises(ClientError, match=run.id) as busy:
         client.start()
     assert busy.value.status == 409
+    assert spinstop("run")[2].endswith(f"{run.id}: add --queue to wait for it\n")
     for wrong in ("f00", "", "..", f"{run.id}/verdicts", f"{run.id}?", f"{run.id}#"):
         with pytest.raises(ClientError, match="no run") as missing:
             client.wait(wrong)
@@ -115,6 +116,22 @@ def test_a_timeout_leaves_the_run_going(client):
     with pytest.raises(TimeoutError):
         client.wait(run, timeout_s=0.3)
     assert client.get(run).reason is None
+
+
+def test_a_script_can_end_in_the_middle_of_a_watch(client):
+    run = client.start(sample="noise", repetition_s=0.05)
+    script = (
+        "from spinstop.service import Client\n"
+        f"states = Client().watch({run.id!r})\n"
+        "next(states), next(states), next(states)"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=120)
+
+
+def test_the_first_release_s_client_is_offered_only_the_kinds_that_it_knows(client, daemon):
+    (plain,), (whole,) = daemon.get("/instruments"), client.instruments()
+    assert {sample["kind"] for sample in plain["samples"]} == {"fid", "cpmg", "hypercomplex", "vacsy"}
+    assert "recovery" in {sample.kind for sample in whole.samples}
 
 
 @pytest.mark.parametrize("unused", ["_get_if_reachable", "_events"])

@@ -16,10 +16,32 @@ def test_every_command_loads_and_has_help(command):
     assert (status, out.split()[:3]) == (0, ["Usage:", "spinstop", command])
 
 
+def test_help_has_headings_and_no_python_types():
+    out = spinstop("analyse", "--help")[1]
+    assert out.startswith("Usage: spinstop analyse [OPTIONS] PATH...\n")
+    sections = dict(section.split(":\n", 1) for section in out.split("\n\n") if ":\n  -" in section)
+    assert "--compound" in sections["Only for CPMG"] and "--dwell" in sections["Where the file does not say"]
+    assert "[default: 1]" in out and "<" not in out
+
+
+@pytest.mark.parametrize(
+    ("command", "flag"),
+    [
+        ("analyse", "--time-limit"),
+        ("change", "--block-size"),
+        ("resume", "--no-align"),
+        ("upload", "--time-limit"),
+    ],
+)
+def test_help_leaves_out_a_flag_that_does_not_apply(command, flag):
+    assert flag not in spinstop(command, "--help")[1] and flag in spinstop("replay", "--help")[1]
+
+
 def test_version():
     assert spinstop("--version") == (0, f"spinstop {version('spinstop')}\n", "")
 
 
+@pytest.mark.process
 def test_help_loads_no_command():
     command = [sys.executable, "-X", "importtime", "-m", "spinstop.service", "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)

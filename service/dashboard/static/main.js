@@ -121,7 +121,7 @@ async function poll() {
 }
 
 async function pollSlowly() {
-  const [instruments, health] = await Promise.all([ask("api/v1/instruments"), ask("api/v1/health"), form.recipes.load()]);
+  const [instruments, health] = await Promise.all([ask("api/v1/instruments?all_kinds=true"), ask("api/v1/health"), form.recipes.load()]);
   slowPollAt = Date.now();
   form.offer(instruments);
   list.offer(instruments);
