@@ -14,7 +14,7 @@ from spinstop.drivers.wire.links import Endpoint, cause
 from spinstop.drivers.wire.peer import Peer
 from spinstop.processing.types import ComplexArray
 
-_MAX_UNREAD_VALUES = 1 << 25
+_MAX_UNREAD_VALUES = 1 << 23
 """Bounds the memory of transients that wait for the store to 512 MiB."""
 
 

@@ -63,7 +63,7 @@ def create_router(controller: Controller) -> APIRouter:
                     run = await stored.import_recording(controller, name, recording, given)
                     del recording  # Windows cannot remove a file that is mapped.
             except FormatError as error:
-                raise SettingError("file", str(error)) from None
+                raise SettingError("file", str(error).replace(_safe(name), name)) from None
             finally:
                 await asyncio.to_thread(shutil.rmtree, folder, ignore_errors=True)
         response.headers["Location"] = f"/api/v1/runs/{run.id}"

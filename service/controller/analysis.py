@@ -5,7 +5,6 @@ import logging
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
-from math import prod
 
 from spinstop.drivers.clock import awake_s
 from spinstop.processing import Verdict
@@ -23,13 +22,13 @@ from spinstop.service.worker.protocol import (
     Supplied,
     Viewed,
     Wanted,
+    piece_size,
 )
 
 log = logging.getLogger(__name__)
 
 ATTEMPTS = 3
 _BLOCKS_UNDER_WAY = 3
-_VALUES_UNDER_WAY = 1 << 21
 
 
 class AnalysisError(Exception):
@@ -59,8 +58,8 @@ class Analysis:
         self._on_stop, self._on_verdict = on_stop, on_verdict
         self._acquisition = record.run.acquisition
         self._size = block_size(self._acquisition, record.run.settings)
-        fitting = _VALUES_UNDER_WAY // (self._size * prod(self._acquisition.shape))
-        self._window = min(_BLOCKS_UNDER_WAY, max(1, fitting))
+        self._piece = piece_size(self._acquisition)
+        self._window = min(_BLOCKS_UNDER_WAY, max(1, self._piece // self._size))
         self._complete = False
         self._wake = asyncio.Event()
         self._inbox: deque[tuple[Report, bytes]] = deque()
@@ -226,21 +225,25 @@ class Analysis:
 
     async def _send_block(self, session: int) -> None:
         first, count, read = self.sent, self._next_block(), self._services.store.transients
-        block = await asyncio.to_thread(read, self._record.run.id, first, count, self._acquisition.shape)
+        dtype, data = "", memoryview(b"")
+        if count <= self._piece:
+            block = await asyncio.to_thread(read, self._record.run.id, first, count, self._acquisition.shape)
+            dtype, data = block.dtype.str, block.data
         if first == self._judged:
             self._waiting_since = awake_s()
         self.sent += count
         header = Block(
             session=session,
             number=first // self._size + 1,
-            dtype=block.dtype.str,
+            count=count,
+            dtype=dtype,
             more=self._next_block() > 0,
             changes=self._record.schedule.due(first, count),
         )
-        self._services.worker.send(session, header, block.data)
+        self._services.worker.send(session, header, data)
 
     async def _supply(self, wanted: Wanted) -> None:
-        read, count = self._services.store.transients, min(wanted.count, self._size)
+        read, count = self._services.store.transients, min(wanted.count, self._piece)
         place = (self._record.run.id, wanted.first, count, self._acquisition.shape, wanted.role)
         block = await asyncio.to_thread(read, *place)
         self._waiting_since = awake_s()

@@ -15,7 +15,7 @@ from spinstop.service.controller.states import RESUMABLE, ConflictError
 from spinstop.service.models import REFERENCES, Change, Run, RunRequest, validated
 from spinstop.service.store.sharing import Loan
 from spinstop.service.store.store import Store
-from spinstop.service.worker.protocol import MAX_BLOCK_VALUES
+from spinstop.service.worker.protocol import MAX_BLOCK_VALUES, piece_size
 
 # Whether a blank or a shape reference suits a run is tried on its first transients. The worker reads them
 # all.
@@ -68,7 +68,8 @@ def trial_rule(
     references: dict[str, Any] = {}
     for loan in loans:
         check_alike(loan.role, loan.acquisition, acquisition)
-        references[REFERENCES[loan.role]] = _FirstBlocks(store, loan, acquisition.shape, size)
+        piece = min(size, piece_size(acquisition))
+        references[REFERENCES[loan.role]] = _FirstBlocks(store, loan, acquisition.shape, piece)
     return StopRule(acquisition, request.options(), **references)
 
 

@@ -65,7 +65,7 @@ class Worker:
                 self._forward()
             if self._socket in ready:
                 self._heard_at = awake_s()
-                header, *payload = self._socket.recv_multipart(copy=False)  # A block may take 512 MB.
+                header, *payload = self._socket.recv_multipart(copy=False)
                 self._handle([header.bytes, *(frame.buffer for frame in payload)])
             elif awake_s() - self._heard_at > _RECONNECT_AFTER_S:
                 self._reconnect()

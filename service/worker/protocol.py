@@ -7,6 +7,7 @@ The transients of a blank, of a shape reference and of an analysis of all scans 
 
 from collections.abc import Sequence
 from importlib.metadata import version
+from math import prod
 from typing import Annotated, Literal
 
 from pydantic import Field, TypeAdapter
@@ -18,6 +19,8 @@ VERSION = version("spinstop")
 BEAT_S = 0.25
 MAX_BLOCK_VALUES = 1 << 25
 MAX_MESSAGE_BYTES = 1 << 30
+MAX_PIECE_VALUES = 1 << 21
+"""A larger block travels in pieces of whole transients, so that the daemon never holds all of it."""
 
 
 class Hello(Model):
@@ -52,12 +55,13 @@ class Open(Model):
 
 
 class Block(Model):
-    """Its bytes are the transients."""
+    """Its bytes are the transients. If it has none, the worker asks for them in pieces."""
 
     type: Literal["block"] = "block"
     session: int
     number: int
-    dtype: str
+    count: int
+    dtype: str = ""
     more: bool
     """The next block is already in the store."""
     changes: tuple[Options, ...] = ()
@@ -122,6 +126,11 @@ Report = Judged | Viewed | Wanted | Checkpoint | Failed
 """What the worker says in a session."""
 Message = Hello | Signal | Open | Block | Supplied | Close | Report
 _MESSAGES: TypeAdapter[Message] = TypeAdapter(Annotated[Message, Field(discriminator="type")])
+
+
+def piece_size(acquisition: Acquisition) -> int:
+    """The most transients that one message holds."""
+    return max(1, MAX_PIECE_VALUES // prod(acquisition.shape))
 
 
 def encode(message: Message, payload: bytes | memoryview = b"") -> list[bytes | memoryview]:

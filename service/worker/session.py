@@ -9,6 +9,8 @@ from queue import SimpleQueue
 from threading import Thread
 from typing import Any
 
+import numpy as np
+
 from spinstop.processing import StopRule, Verdict
 from spinstop.processing.rule.forecast import block_size
 from spinstop.processing.types import ComplexArray
@@ -26,6 +28,7 @@ from spinstop.service.worker.protocol import (
     Supplied,
     Viewed,
     Wanted,
+    piece_size,
 )
 
 log = logging.getLogger(__name__)
@@ -116,6 +119,15 @@ class Session:
         )
 
     def _fetch(self, role: str, first: int, count: int) -> ComplexArray:
+        acquisition = self._opening.acquisition
+        if count <= (size := piece_size(acquisition)):
+            return self._fetch_piece(role, first, count)
+        whole = np.empty((count, *acquisition.shape), np.complex128)
+        for start in range(0, count, size):
+            whole[start : start + size] = self._fetch_piece(role, first + start, min(size, count - start))
+        return whole
+
+    def _fetch_piece(self, role: str, first: int, count: int) -> ComplexArray:
         self._send(Wanted(session=self._opening.session, role=role, first=first, count=count), b"")
         if (supply := self._supplies.get()) is None:
             raise _Closed
@@ -135,10 +147,15 @@ class Session:
                 return
             if block.number != expected:
                 raise ValueError(f"block {block.number} came in place of block {expected}")
+            if block.dtype:
+                scans = unpack_array(data, block.dtype, (block.count, *rule.acquisition.shape))
+            else:
+                scans = self._fetch(OWN, (block.number - 1) * rule.block_size, block.count)
             began = time.perf_counter()
             for options in block.changes:
                 rule.change(options)
-            verdict = rule.update(unpack_array(data, block.dtype, (-1, *rule.acquisition.shape)))
+            verdict = rule.update(scans)
+            del scans  # It may take 512 MB.
             self._send_verdict(verdict, began)
             # A short last block is judged anew if the run goes on, so no checkpoint may include it.
             saving = not (verdict.stop or verdict.transients % rule.block_size) and self._is_due(block.number)

@@ -15,6 +15,8 @@ from spinstop.processing.rule.wording import duration
 from spinstop.simulator.presets import preset
 from support.daemon import SPINSTOP, wait_for
 
+pytestmark = pytest.mark.process
+
 
 def alive(processes):
     found = []

@@ -10,6 +10,8 @@ from spinstop.drivers.formats import read_recording
 from spinstop.service.cli import main
 from support.daemon import Daemon
 
+pytestmark = pytest.mark.process
+
 # Where the line lies during the 16 scans of each set, as its source describes it.
 DRIFT_HZ = {"1": (-54, -11), "2": (-123, -78), "5": (2, 33)}
 

@@ -135,6 +135,10 @@ def test_an_upload_that_is_refused_leaves_nothing(rig):
     answer = upload(rig, archive.getvalue(), name="empty.zip")
     assert refusal(answer) == (422, "file") and str(rig.data) not in answer.text
     assert refusal(upload(rig, b"1", settings='{"count": 0}')) == (422, "count")
+    packed = io.BytesIO()
+    with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as zipped:
+        zipped.writestr("data.npy", bytes(65 << 20))
+    assert "limit of 100 times its size" in upload(rig, packed.getvalue(), name="zeros.zip").text
     assert refusal(upload(rig, b"1", dwell_s=-1)) == (422, "dwell_s")
     foreign = rig.http.post("/runs/upload", content=b"1", headers={"Origin": "http://other.example"})
     assert foreign.status_code == 403

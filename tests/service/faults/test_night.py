@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import socket
 import sys
@@ -125,6 +126,10 @@ def test_free_space_and_the_time_that_it_lasts_are_reported(lab):
     disk, bytes_per_s = daemon.get("/health")["disk"], daemon.stored(run_id)[0].nbytes / 10
     assert disk["free_bytes"] == pytest.approx(shutil.disk_usage(daemon.data).free, rel=0.1)
     assert disk["lasts_s"] == pytest.approx(disk["free_bytes"] / bytes_per_s)
+    metrics = daemon.http.get(f"{daemon.url}/metrics").text
+    for name, key in (("free_bytes", "free_bytes"), ("lasts_seconds", "lasts_s")):
+        value = float(re.search(rf"^spinstop_disk_{name} (\S+)", metrics, re.M)[1])
+        assert value == pytest.approx(disk[key], rel=0.1)
     assert "lasts about" in disk["warning"] and "MB free" in told(lab, "disk_low")["text"]
 
 

@@ -7,6 +7,7 @@ from contextlib import closing
 import psutil
 import pytest
 
+from spinstop.service.worker.protocol import MAX_PIECE_VALUES
 from support.daemon import wait_for
 from support.rigged import Rig, expected_verdicts
 from support.scripted import WEAK
@@ -125,3 +126,14 @@ def test_a_run_goes_on_from_its_checkpoint_and_ignores_one_from_another_version(
     blocks, judged = blocks_to_go_on()
     assert judged == blocks and "it is from another version" in rig.log()
     rig.check_replay(run_id)
+
+
+def test_a_block_too_large_for_one_message_travels_in_pieces(rig):
+    points = 8192
+    size = MAX_PIECE_VALUES // points + 3
+    run = rig.wait(
+        rig.play({"points": points, "batch": 64}, block_size=size, max_transients=2 * size, align=False)
+    )
+    assert (run["error"], run["analysed"]) == (None, 2 * size)
+    rig.check_replay(run["id"])
+    assert rig.http.delete(f"/runs/{run['id']}").status_code == 204
