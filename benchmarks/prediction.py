@@ -1,4 +1,4 @@
-"""The figures that docs/linear-prediction.md quotes.
+"""The figures that docs/figures/prediction.md quotes.
 
     python -m benchmarks.prediction [--only bound|absorption|exchange|forms|vacsy|tocsy|noise] [--runs N]
 

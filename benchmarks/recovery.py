@@ -1,4 +1,4 @@
-"""python -m benchmarks.recovery [--runs N] prints the table of docs/figures/t1.md.
+"""python -m benchmarks.recovery [--runs N] prints the table of docs/figures/recovery.md.
 
 Every run draws its own T1, inversion, frequency, width and phase, and stops at a precision of 3 %. The data
 come from closed forms that share nothing with the analysis or the simulator.

@@ -65,6 +65,8 @@ _CROWDED_LINES = 16
 _LONG_DEAD_POINTS = 2
 # The power of the strongest feature that a model leaves, over that of the strongest in the data.
 _POOR_FIT, _NO_FIT = 1e-4, 0.1
+# Peaks are marked as close within so many widths. Drift within a pass splits a peak by up to the second.
+_CLOSE_LORENTZIANS, _CLOSE_OTHER_SHAPES = 1.0, 1.5
 # Simulated Gaussian, Voigt and lopsided lines moved the exchange rate by up to these shares of their misfit,
 # and of the systematic error of their volumes.
 _RATE_PER_MISFIT, _RATE_PER_VOLUME = 0.2, 0.4
@@ -194,7 +196,8 @@ class HypercomplexAnalysis(PassAnalysis[_Details]):
         """The checks that put the volumes in doubt. They withhold the goal `precision`."""
         target = self._options.target_of("precision") if self._options.goal == "precision" else None
         failed = table.checks + [_SUMMED] * (target is not None and table.model is None)
-        close = [_CLOSE] * bool(table.model and has_close_pair(peaks, self._acquisition))
+        widths = _CLOSE_OTHER_SHAPES if table.systematic_error else _CLOSE_LORENTZIANS
+        close = [_CLOSE] * bool(table.model and has_close_pair(peaks, widths, self._acquisition))
         if self._acquisition.mixing_time_s:
             # The exchange rate rests on ratios of volumes, in which most of their errors cancel.
             return failed + close
@@ -228,7 +231,7 @@ class HypercomplexAnalysis(PassAnalysis[_Details]):
 
     def _table(self, search: SearchResult) -> _Table:
         if search.detected and self._options.form == "fourier":
-            return self._picked(search, [])
+            return self._picked(search, [_NO_RANK] * bool(self._options.t2_rank))
         try:
             return self._fitted(search)
         except CrowdedError:
@@ -294,6 +297,7 @@ _CROWDED = (
     "The spectrum is too crowded to fit line by line. It was transformed with t1 extended, and its tallest "
     "peaks were picked."
 )
+_NO_RANK = "The form `fourier` fits no lines, so `t2_rank` has no effect."
 _ROLLING = FailedCheck(
     "baseline_roll",
     "the dead time rolls the baseline",
@@ -307,7 +311,7 @@ _SUMMED = FailedCheck(
 )
 _CLOSE = FailedCheck(
     "close_peaks",
-    "two peaks lie closer than their widths or the resolution",
+    "two peaks overlap",
     "They may be one peak that is not Lorentzian or that drifts within a pass, so trust only the sum of "
     "their volumes. Shim, let the magnet settle, or record for longer.",
 )

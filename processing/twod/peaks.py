@@ -150,13 +150,13 @@ def is_axial(
     )
 
 
-def has_close_pair(peaks: tuple[Peak, ...], acquisition: HypercomplexAcquisition) -> bool:
-    """Whether two peaks lie, along both axes, within their mean width or within one point of the spectrum."""
+def has_close_pair(peaks: tuple[Peak, ...], widths: float, acquisition: HypercomplexAcquisition) -> bool:
+    """Whether two peaks lie, along both axes, within so many `widths` or points of the spectrum."""
     point2_hz = 1 / (acquisition.points * acquisition.dwell_s)
     return any(
         f1_distance_hz(one.f1_hz, other.f1_hz, acquisition)
-        < max(f1_point_hz(acquisition), (one.width1_hz + other.width1_hz) / 2)
-        and abs(one.f2_hz - other.f2_hz) < max(point2_hz, (one.width2_hz + other.width2_hz) / 2)
+        < widths * max(f1_point_hz(acquisition), (one.width1_hz + other.width1_hz) / 2)
+        and abs(one.f2_hz - other.f2_hz) < widths * max(point2_hz, (one.width2_hz + other.width2_hz) / 2)
         for one, other in combinations(peaks, 2)
     )
 

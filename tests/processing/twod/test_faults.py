@@ -210,3 +210,8 @@ def test_drift_from_angle_to_angle_withholds_the_tensors():
 def test_slow_ringing_does_not_swallow_the_site_beside_it():
     ringing = 4 * np.exp((0.9j - 0.25) * TIME) + 0.5
     assert_right_sizes(analysed(SPINNING, passes(SIGNALS["vacsy"][1], 0.3) + ringing)[0])
+
+
+def test_a_rank_that_the_form_cannot_use_is_named():
+    verdict, _ = analysed(STATES, passes(plane(STATES, PEAKS), 0.1), form="fourier", t2_rank=2)
+    assert "`t2_rank` has no effect" in verdict.warnings[0]
