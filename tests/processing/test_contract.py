@@ -203,3 +203,8 @@ def test_the_options_of_other_kinds_are_refused(kind):
     for name in foreign:
         with pytest.raises(SettingError, match=name):
             StopRule(sample(kind).facts, Options(**{name: given[name]}))
+
+
+@EVERY_KIND
+def test_a_count_that_the_last_block_passes_is_told_so(kind):
+    assert "the 5 transients that were asked for are in, and 3 more" in last(kind, count=5).sentence
