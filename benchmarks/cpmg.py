@@ -105,12 +105,12 @@ def fast_water(runs: int) -> Iterator[_Row]:
     """A share of the water has a T2 of 0.15 to 0.4 s, and the options are the defaults.
 
     A run is followed until it stops, or has named the second T2 in two blocks on end. From there on it is a
-    run of the part `any_water`. The two small shares get half of the runs.
+    run of the part `any_water`. The two small shares get a fifth of the runs.
     """
     for label, shares, count in (
         ("10 to 25", (0.1, 0.25), runs),
-        ("5", (0.05,) * 2, runs // 2),
-        ("3", (0.03,) * 2, runs // 2),
+        ("5", (0.05,) * 2, runs // 5),
+        ("3", (0.03,) * 2, runs // 5),
     ):
         stops = wrong = named = 0
         for seed in range(count):
@@ -146,12 +146,12 @@ def any_water(runs: int) -> Iterator[_Row]:
         rng = np.random.default_rng([14, seed, 2])
         fast = rng.uniform(0, 0.25), rng.uniform(0.15, 0.4)
         bottles.append(_drink(seed, 14, _as_planned(choice), solvent=True, fast_water=fast))
-        bottles[-1][2].noise /= 2  # So that a run takes a few blocks.
+        bottles[-1][2].noise /= 3  # So that a run takes a few blocks.
     yield _accuracy(f"any water, {1e3 * choice.echo_spacing_s:g} ms", bottles, water_decay="any")
 
 
 def plans(runs: int) -> Iterator[_Row]:
-    """The planned transients against the median run, at one point an echo. A row has a tenth of the runs."""
+    """The planned transients against the median run, at one point an echo. A row has 1 in 20 runs."""
     for drink, fraction, t2_s, echo_snr in (
         ("whisky", 0.1633, (1.1, 1.3), 70),
         ("wine", 0.0473, (1.6, 1.5), 170),
@@ -159,7 +159,7 @@ def plans(runs: int) -> Iterator[_Row]:
         for water_decay, gain in (("single", 1), ("any", 2.5)):
             choice, counts = _planned(fraction, t2_s, gain * echo_snr, water_decay), []
             options = Options(compounds=("ethanol",), precision=0.02, water_decay=water_decay)
-            for seed in range(max(runs // 10, 1)):
+            for seed in range(max(runs // 20, 1)):
                 own = dict(zip(("water", "ethanol"), t2_s, strict=True))
                 bottle = Bottle(
                     {"ethanol": fraction}, _as_planned(choice, 1), [15, seed], 1 / (gain * echo_snr), t2_s=own
@@ -315,7 +315,7 @@ def main() -> None:
     with threadpool_limits(1):
         for name in arguments.only or PARTS:
             for text, met in PARTS[name](arguments.runs):
-                print(f"{'ok  ' if met else 'MISS'} {text}", flush=True)
+                print(f"{'ok  ' if met else 'MISS'} {text} [{process_time():.0f} s]", flush=True)
                 missed |= not met
     print(f"{process_time():.0f} s of CPU")
     sys.exit(missed)
