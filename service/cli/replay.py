@@ -50,6 +50,10 @@ Phased = Annotated[
     str | None,
     typer.Option("--phased", metavar="PATH", help="Write the phased spectrum as CSV to this file or folder."),
 ]
+Curves = Annotated[
+    str | None,
+    typer.Option("--curves", metavar="PATH", help="The same for a decay, its fit and its T2 distribution."),
+]
 Blank = Annotated[
     Path | None,
     typer.Option("--blank", metavar="PATH", help="A run with no sample. What it shows is no line."),
@@ -72,6 +76,7 @@ class _Output(NamedTuple):
 _OUTPUTS = {
     "html": _Output("--report", "report", (".html", ".htm")),
     "phased": _Output("--phased", "spectrum", (".csv",)),
+    "curves": _Output("--curves", "table of curves", (".csv",)),
 }
 _FILE_TYPES = {".html": "an HTML", ".csv": "a CSV"}
 # What vendors call their files and folders, whatever the sample is.
@@ -116,6 +121,7 @@ def _command(whole: bool, summary: str, unused: tuple[str, ...]) -> Callable[...
         json: Json = False,
         report: Report = None,
         phased: Phased = None,
+        curves: Curves = None,
         blank: Blank = None,
         shape_reference: ShapeReference = None,
         jobs: Jobs = 1,
@@ -127,7 +133,7 @@ def _command(whole: bool, summary: str, unused: tuple[str, ...]) -> Callable[...
         hints: dict[str, Any],
         spectrum: dict[str, Any],
     ) -> None:
-        facts, places = Hints(**hints), {"html": report, "phased": phased}
+        facts, places = Hints(**hints), {"html": report, "phased": phased, "curves": curves}
         SpectrumSettings(**spectrum)
         named = {"blank_run": blank, "shape_run": shape_reference}
         targets = {

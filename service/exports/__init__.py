@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import Literal, NamedTuple
 
 from spinstop.processing.kinds import KINDS
+from spinstop.processing.rule.presentation import CurvePlot
 from spinstop.processing.spectrum.settings import SpectrumSettings
 from spinstop.processing.types import SettingError
 from spinstop.service.exports.source import ExportSource
@@ -19,7 +20,7 @@ class Format(NamedTuple):
     """A function from an `ExportSource` to bytes, as "module:function". It is imported when first used."""
     suffix: str
     media_type: str
-    needs: Literal["nothing", "acquisition", "transients", "verdict", "spectrum"] = "nothing"
+    needs: Literal["nothing", "acquisition", "transients", "verdict", "spectrum", "curves"] = "nothing"
     processed: bool = False
     """The writer also takes the `SpectrumSettings`."""
 
@@ -41,6 +42,7 @@ FORMATS = {
         "Integrals CSV", "exports.tables:write_integrals", "-integrals.csv", _CSV, "spectrum", True
     ),
     "spectrum": Format("Raw spectrum CSV", "exports.tables:write_spectrum", "-spectrum.csv", _CSV, "verdict"),
+    "curves": Format("Fitted curves CSV", "exports.tables:write_curves", "-curves.csv", _CSV, "curves"),
     "prospa": Format("Prospa", "exports.prospa:write", "-prospa.zip", "application/zip", "transients"),
     "nmrpipe": Format("NMRPipe", "exports.nmrpipe:write", ".fid", _BYTES, "transients"),
     "nmrpipe-aligned": Format(
@@ -58,6 +60,7 @@ def formats_for(run: Run) -> list[str]:
         "transients": run.acquisition is not None and run.transients > 0,
         "verdict": run.acquisition is not None and run.view_block > 0,
         "spectrum": "spectrum" in plots and run.view_block > 0,
+        "curves": any(isinstance(plot, CurvePlot) for plot in plots) and run.view_block > 0,
     }
     return [name for name, format in FORMATS.items() if have[format.needs]]
 
@@ -79,9 +82,8 @@ def export(
         raise SettingError("format", f"must be one of {', '.join(FORMATS)}")
     chosen = FORMATS[format]
     if format not in formats_for(source.run):
-        lacking = (
-            "one-dimensional spectrum" if chosen.needs == "spectrum" and source.run.view_block else "data yet"
-        )
+        of_kind = {"spectrum": "one-dimensional spectrum", "curves": "decay or recovery curve"}
+        lacking = of_kind.get(chosen.needs, "data yet") if source.run.view_block else "data yet"
         raise SettingError("format", f"this run has no {lacking} to give as {format}")
     module, name = chosen.writer.split(":")
     write = getattr(import_module(f"spinstop.service.{module}"), name)

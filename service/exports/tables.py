@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain, islice
+from itertools import chain, islice, zip_longest
 from typing import Any
 
 import numpy as np
@@ -104,6 +104,15 @@ def _processed(source: ExportSource, settings: SpectrumSettings) -> tuple[Spectr
 def write_spectrum(source: ExportSource) -> Iterator[bytes]:
     """The spectra behind the latest verdict, unphased, with a row for each point."""
     return _encode_columns(_spectrum_columns(source.view(), source.run, acquisition_of(source)))
+
+
+def write_curves(source: ExportSource) -> Iterator[bytes]:
+    """The points and curves of every `CurvePlot`, side by side. Shorter columns end in empty cells."""
+    view, plots = source.view(), KINDS[acquisition_of(source).kind].presentation.plots_for(source.run)
+    curves = (plot for plot in plots if isinstance(plot, CurvePlot))
+    keys = (key for plot in curves for key in (plot.x, plot.points, plot.errors, plot.fit_x, plot.fit))
+    columns = {key: view[key].tolist() for key in keys if key in view}
+    return _encode(list(columns), zip_longest(*columns.values()))
 
 
 def _encode_columns(columns: dict[str, NDArray[Any]]) -> Iterator[bytes]:

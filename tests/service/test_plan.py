@@ -99,6 +99,19 @@ def test_a_described_system_is_planned_plotted_and_measured(spinstop, tmp_path):
     assert result["compounds"][0]["mole_fraction"] == pytest.approx(0.05, rel=0.03)
 
 
+def test_the_t2_distribution_is_exported_beside_the_decay(spinstop, tmp_path):
+    times = 0.001 * np.arange(1, 501)
+    decay = 3 * np.exp(-times / 0.01) + np.exp(-times / 0.1)
+    noise = 0.002 * np.random.default_rng(0).standard_normal((500, 2)).view(complex)
+    timing = {"dwell_s": 1e-5, "spectrometer_mhz": 2.0, "echo_spacing_s": 0.001, "first_echo_s": 0.001}
+    np.savez(tmp_path / "rock.npz", transients=[decay[:, None] + noise], **timing)
+    assert spinstop("analyse", tmp_path / "rock.npz", "--curves", tmp_path / "rock.csv")[0] == 0
+    table = np.genfromtxt(tmp_path / "rock.csv", delimiter=",", names=True)
+    assert table["train_fit"] == pytest.approx(decay, abs=0.01)
+    t2_s, amplitudes = table["t2_grid_s"], table["t2_distribution"]
+    assert [amplitudes[t2_s < 0.03].sum(), amplitudes[t2_s > 0.03].sum()] == pytest.approx([3, 1], rel=0.03)
+
+
 def test_a_known_bottle_corrects_the_next_one(spinstop, tmp_path):
     """The spins have no time to recover, which makes every bottle read too strong."""
     known, other = (
