@@ -13,10 +13,10 @@ from spinstop.processing.cpmg.average import Train
 from spinstop.processing.cpmg.basis_set import BasisSet, basis_set
 from spinstop.processing.cpmg.detection import CompoundEvidence, is_needed, is_promising, weigh_compounds
 from spinstop.processing.cpmg.distribution import Distribution, t2_distribution
-from spinstop.processing.cpmg.fit import Fit, Problem
+from spinstop.processing.cpmg.fit import FitProblem, TrainFit
 from spinstop.processing.cpmg.models import Compound, CpmgOptions, CpmgResults, SpinSystem
-from spinstop.processing.cpmg.noise import Noise, rough_level
-from spinstop.processing.cpmg.quantities import Quantities
+from spinstop.processing.cpmg.noise import TrainNoise, rough_level
+from spinstop.processing.cpmg.quantities import FitResults
 from spinstop.processing.cpmg.response import response
 from spinstop.processing.cpmg.rivals import Rival, with_rivals
 from spinstop.processing.rule.findings import FailedCheck
@@ -35,7 +35,7 @@ _MAGNITUDE_NOISE = 1.15
 
 
 @dataclass(frozen=True)
-class Request:
+class TrainRequest:
     """What a run is to find."""
 
     acquisition: CpmgAcquisition
@@ -47,7 +47,7 @@ class Request:
     """The bands of the J-spectrum in which modulation is no evidence of a compound."""
 
 
-class Analysis:
+class TrainAnalysis:
     """Fits a train, and holds all that follows from the fit.
 
     Args:
@@ -56,7 +56,7 @@ class Analysis:
         threshold: The evidence that a compound needs.
     """
 
-    def __init__(self, train: Train, request: Request, threshold: float) -> None:
+    def __init__(self, train: Train, request: TrainRequest, threshold: float) -> None:
         self._train, self._request = train, request
         self._skips_first_echo = False
         self.fit, self.seen, self.detected = self._detect(threshold)
@@ -129,7 +129,7 @@ class Analysis:
         """Whether an offset of the fit is beyond doubt. It may stand for the tail of a broad distribution."""
         return not self.distribution or self.distribution.has_offset
 
-    def _detect(self, threshold: float) -> tuple[Fit, dict[int, CompoundEvidence], set[int]]:
+    def _detect(self, threshold: float) -> tuple[TrainFit, dict[int, CompoundEvidence], set[int]]:
         """The fit of the compounds that are there, the evidence for each candidate, and the detected rows."""
         train, request = self._train, self._request
         is_short = len(train.tops) <= _SHORT_TRAIN
@@ -137,16 +137,16 @@ class Analysis:
             self._problem(basis_set(request.candidates, request.acquisition, is_short)), ()
         )
         if not (request.candidates and train.seen and is_promising(simplest)):
-            fit = search.completed(simplest)
+            fit = search.best_extended(simplest)
             return fit, weigh_compounds(fit, self._noise(fit.residual, fit), threshold), set()
         fit = search.fit_all(self._problem(basis_set(request.candidates, request.acquisition, True)))
         seen = weigh_compounds(fit, self._noise(fit.residual, fit), threshold)
         detected = {row for row, each in seen.items() if each.evidence > threshold}
-        smaller = search.keep_only(fit, detected) if detected else search.completed(simplest)
+        smaller = search.keep_only(fit, detected) if detected else search.best_extended(simplest)
         is_unassigned = set(smaller.rows) != set(fit.rows) and is_needed(fit, smaller)
         return fit if is_unassigned else smaller, seen, detected
 
-    def _hold_against_rivals(self) -> tuple[Fit, list[Rival]]:
+    def _hold_against_rivals(self) -> tuple[TrainFit, list[Rival]]:
         """The fit from which concentrations are quoted, and its rivals."""
         if not self.detected:
             return self.fit, []
@@ -157,7 +157,7 @@ class Analysis:
             return with_rivals(self.fit, free_water=True)
         return self.fit, rivals
 
-    def _problem(self, basis: BasisSet) -> Problem:
+    def _problem(self, basis: BasisSet) -> FitProblem:
         train, level = self._train, rough_level(self._train)
         tops, weights = train.tops.real, train.weights / level
         # A plain decay cannot rise. Where B1 is simulated, the singlet's pattern holds the low first echo.
@@ -165,15 +165,15 @@ class Analysis:
         if is_low or self._skips_first_echo:
             weights[0] = 0
         magnitude_noise = _MAGNITUDE_NOISE * level * sqrt(train.scans) if train.is_magnitude else None
-        return Problem(basis, tops, weights, magnitude_noise, self._request.excluded_hz, train.has_offset)
+        return FitProblem(basis, tops, weights, magnitude_noise, self._request.excluded_hz, train.has_offset)
 
-    def _noise(self, residual: RealArray, fit: Fit) -> Noise:
-        return Noise(self._train, residual * (fit.problem.weights > 0), len(fit.values), fit.modulated)
+    def _noise(self, residual: RealArray, fit: TrainFit) -> TrainNoise:
+        return TrainNoise(self._train, residual * (fit.problem.weights > 0), len(fit.values), fit.modulated)
 
-    def _quantities(self, fit: Fit) -> Quantities:
+    def _quantities(self, fit: TrainFit) -> FitResults:
         request = self._request
         responses = [response(system, request.options, request.acquisition) for system in request.candidates]
-        return Quantities(fit, self.noise, request.options.water_amplitude, responses)
+        return FitResults(fit, self.noise, request.options.water_amplitude, responses)
 
     def _composition(self) -> dict[str, Any]:
         named, found = self._request.named, self._quantities(self._quoted)
@@ -211,7 +211,7 @@ class Analysis:
         return fields | {"t2_s_se": error}
 
 
-def _has_lone_first_echo(fit: Fit) -> bool:
+def _has_lone_first_echo(fit: TrainFit) -> bool:
     """Whether one of several plain decays describes only the first echo, as ringing or a leaked FID does."""
     singlets = fit.decays[np.array(fit.rows) == 0]
     is_lone = singlets[:, 1] < _LONE_ECHO * singlets[:, 0]

@@ -8,9 +8,9 @@ from spinstop.processing.cpmg.acquisition import CpmgAcquisition
 from spinstop.processing.cpmg.average import Train
 from spinstop.processing.cpmg.basis_set import FEWEST_MODULATED_ECHOES
 from spinstop.processing.cpmg.detection import CompoundEvidence
-from spinstop.processing.cpmg.fit import Fit
+from spinstop.processing.cpmg.fit import TrainFit
 from spinstop.processing.cpmg.models import Compound, CpmgResults, Decay
-from spinstop.processing.cpmg.noise import Noise
+from spinstop.processing.cpmg.noise import TrainNoise
 from spinstop.processing.cpmg.response import recovery_time
 from spinstop.processing.cpmg.search import MAX_DECAYS
 from spinstop.processing.rule.findings import FailedCheck
@@ -35,7 +35,7 @@ WATER_DECAY = FailedCheck(
 )
 
 
-def misfit(noise: Noise, has_candidates: bool) -> Iterator[FailedCheck]:
+def misfit(noise: TrainNoise, has_candidates: bool) -> Iterator[FailedCheck]:
     """The check that the residual is no larger than the noise."""
     if noise.misfit.excess:
         question = "Is a compound missing, or the field or an echo time wrong? " * has_candidates
@@ -47,7 +47,7 @@ def misfit(noise: Noise, has_candidates: bool) -> Iterator[FailedCheck]:
         )
 
 
-def offset(fit: Fit) -> Iterator[FailedCheck]:
+def offset(fit: TrainFit) -> Iterator[FailedCheck]:
     """The check that the train decays to zero."""
     if abs(fit.offset) > _NOTABLE_LEVEL * np.abs(fit.model).max():
         level = np.copysign(np.hypot(fit.offset, fit.floor_noise), fit.offset)
@@ -59,7 +59,7 @@ def offset(fit: Fit) -> Iterator[FailedCheck]:
         )
 
 
-def echo_phase(train: Train, fit: Fit, noise: Noise) -> Iterator[FailedCheck]:
+def echo_phase(train: Train, fit: TrainFit, noise: TrainNoise) -> Iterator[FailedCheck]:
     """The check that all echoes have one phase, so that the real part holds the whole signal."""
     signal = fit.spin_signal
     if len(signal) < FEWEST_MODULATED_ECHOES or not signal.any():
@@ -95,7 +95,11 @@ def recovery(results: CpmgResults, acquisition: CpmgAcquisition) -> Iterator[Fai
 
 
 def remarks(
-    fit: Fit, noise: Noise, seen: dict[int, CompoundEvidence], unassigned: Collection[int], is_modulated: bool
+    fit: TrainFit,
+    noise: TrainNoise,
+    seen: dict[int, CompoundEvidence],
+    unassigned: Collection[int],
+    is_modulated: bool,
 ) -> Iterator[str]:
     """Warnings that contradict no assumption. `unassigned` holds the rows that are fitted yet undetected."""
     basis, top = fit.problem.basis, np.abs(fit.model).max()

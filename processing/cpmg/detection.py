@@ -12,8 +12,8 @@ import numpy as np
 from scipy import fft
 
 from spinstop.processing.cpmg.basis_set import modulation, smooth_basis
-from spinstop.processing.cpmg.fit import Fit, orthonormal
-from spinstop.processing.cpmg.noise import Noise
+from spinstop.processing.cpmg.fit import TrainFit, orthonormal
+from spinstop.processing.cpmg.noise import TrainNoise
 from spinstop.processing.rule.bands import within
 from spinstop.processing.types import RealArray
 
@@ -43,7 +43,7 @@ class CompoundEvidence:
     """The rows whose patterns are nearly this one's."""
 
 
-def is_promising(plain: Fit) -> bool:
+def is_promising(plain: TrainFit) -> bool:
     """Whether any candidate's pattern resembles what a fit with no compound leaves."""
     problem, nuisance = (
         plain.problem,
@@ -55,7 +55,7 @@ def is_promising(plain: Fit) -> bool:
     return bool(gain > _LEAST_PROMISE and gain > _LEAST_SHARE_OF_RIPPLE * _ripple_gain(plain, nuisance, left))
 
 
-def weigh_compounds(fit: Fit, noise: Noise, threshold: float) -> dict[int, CompoundEvidence]:
+def weigh_compounds(fit: TrainFit, noise: TrainNoise, threshold: float) -> dict[int, CompoundEvidence]:
     """The evidence for each candidate's row of the basis set. One that is not in the fit has none."""
     problem, basis, weights = fit.problem, fit.problem.basis, fit.problem.weights
     rows = tuple(range(1, len(basis.systems) + 1))
@@ -83,7 +83,7 @@ def weigh_compounds(fit: Fit, noise: Noise, threshold: float) -> dict[int, Compo
     return found
 
 
-def is_needed(fit: Fit, smaller: Fit) -> bool:
+def is_needed(fit: TrainFit, smaller: TrainFit) -> bool:
     """Whether the compounds that `smaller` lacks together explain most of its modulation, and no ripple does.
 
     Two compounds of like pattern may each be undetected while one of them is clearly there.
@@ -94,7 +94,7 @@ def is_needed(fit: Fit, smaller: Fit) -> bool:
     return gain > max(40 * fit.cost_scale, _ripple_gain(smaller, nuisance, left) + 40, fit.cost - len(left))
 
 
-def _own_parameters(fit: Fit, row: int) -> list[int]:
+def _own_parameters(fit: TrainFit, row: int) -> list[int]:
     if row not in fit.rows:
         return []
     term, at = fit.rows.index(row), fit.layout
@@ -105,7 +105,7 @@ def _own_parameters(fit: Fit, row: int) -> list[int]:
     return own
 
 
-def _evidence(fit: Fit, noise: Noise, row: int, nuisance: "_Nuisance", left: RealArray) -> float:
+def _evidence(fit: TrainFit, noise: TrainNoise, row: int, nuisance: "_Nuisance", left: RealArray) -> float:
     """`left` is the weighted train less all that the nuisance can explain."""
     basis, weights, term = fit.problem.basis, fit.problem.weights, fit.rows.index(row)
     t2_s = np.clip(1 / fit.rates[term], _SHORTEST_T2_ECHOES * basis.spacing_s, _LONGEST_T2_S)
@@ -126,7 +126,7 @@ def _evidence(fit: Fit, noise: Noise, row: int, nuisance: "_Nuisance", left: Rea
 class _Nuisance:
     """What is no modulation: every smooth decay, the terms `others`, and the excluded bands."""
 
-    def __init__(self, fit: Fit, others: RealArray) -> None:
+    def __init__(self, fit: TrainFit, others: RealArray) -> None:
         problem, echoes = fit.problem, len(fit.model)
         self._excluded = within(fft.rfftfreq(echoes, problem.basis.spacing_s), list(problem.excluded_hz))
         self.axes = orthonormal(self._notched(np.vstack([smooth_basis(echoes), others]) * problem.weights))
@@ -149,7 +149,7 @@ class _Nuisance:
         return notched
 
 
-def _ripple_gain(fit: Fit, nuisance: "_Nuisance", left: RealArray) -> float:
+def _ripple_gain(fit: TrainFit, nuisance: "_Nuisance", left: RealArray) -> float:
     """The largest fall in χ² from the decay times a sinusoid of any frequency and phase.
 
     For g = decay·exp(−iωt) less its part along the nuisance, that is 2·(a·|z|² − Re(b*·z²)) / (a² − |b|²),

@@ -10,8 +10,8 @@ from math import hypot
 
 import numpy as np
 
-from spinstop.processing.cpmg.fit import Fit, project_out
-from spinstop.processing.cpmg.noise import Noise
+from spinstop.processing.cpmg.fit import TrainFit, project_out
+from spinstop.processing.cpmg.noise import TrainNoise
 from spinstop.processing.types import RealArray
 
 _GRID_POINTS = 80
@@ -34,7 +34,7 @@ class Distribution:
     has_offset: bool
 
 
-def t2_distribution(fit: Fit, noise: Noise) -> Distribution | None:
+def t2_distribution(fit: TrainFit, noise: TrainNoise) -> Distribution | None:
     """Inverts the train, less the offset, alternation and noise floor that `fit` has found.
 
     The error of the logarithmic mean combines that of the noise, the shift that the smoothing causes, and the
@@ -51,7 +51,7 @@ def t2_distribution(fit: Fit, noise: Noise) -> Distribution | None:
     )
 
 
-def _inverted(fit: Fit, noise: Noise, longest_s: float, with_offset: bool) -> Distribution | None:
+def _inverted(fit: TrainFit, noise: TrainNoise, longest_s: float, with_offset: bool) -> Distribution | None:
     basis, weights = fit.problem.basis, fit.problem.weights
     first_s = basis.times[weights > 0][0]
     t2_s = np.geomspace(min(max(first_s, basis.spacing_s), longest_s / 10), longest_s, _GRID_POINTS)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from spinstop.processing.cpmg.acquisition import CpmgAcquisition, is_evenly_spaced
-from spinstop.processing.cpmg.analysis import Analysis, Request
+from spinstop.processing.cpmg.analysis import TrainAnalysis, TrainRequest
 from spinstop.processing.cpmg.average import EchoAverage
 from spinstop.processing.cpmg.candidates import candidates, check_goal, check_train
 from spinstop.processing.cpmg.models import Compound, CpmgOptions, CpmgResults
@@ -43,7 +43,7 @@ class CpmgEstimator:
         check_train(options, self._acquisition)
         systems, named = candidates(options, self._acquisition)
         check_goal(options, self._acquisition, systems)
-        self._request = Request(self._acquisition, options, systems, named, tuple(bands.excluded))
+        self._request = TrainRequest(self._acquisition, options, systems, named, tuple(bands.excluded))
         self._bands = bands
 
     def add(self, scans: ComplexArray) -> None:
@@ -58,7 +58,7 @@ class CpmgEstimator:
             average.train(budget.noise_factor),
             budget.threshold(lambda _: len(request.candidates)),
         )
-        analysis = Analysis(train, request, needed)
+        analysis = TrainAnalysis(train, request, needed)
         self._keep_view(analysis, average.mean())
         fields = analysis.results()
         if spectra := self._spectra:
@@ -82,7 +82,7 @@ class CpmgEstimator:
     def view(self) -> View:
         return self._view | (self._spectra.view() if self._spectra else {})
 
-    def _keep_view(self, analysis: Analysis, mean: ComplexArray) -> None:
+    def _keep_view(self, analysis: TrainAnalysis, mean: ComplexArray) -> None:
         fit, options = analysis.fit, self._request.options
         times, tops = fit.problem.basis.times, fit.problem.tops
         self._view = {"time_s": times, "train": tops, "train_fit": fit.model, "fid": mean}
@@ -101,7 +101,7 @@ class CpmgEstimator:
                 method=options.estimator,
             )
 
-    def _findings(self, results: CpmgResults, analysis: Analysis) -> Findings:
+    def _findings(self, results: CpmgResults, analysis: TrainAnalysis) -> Findings:
         """What counts for the goal: the named compounds or, with none, any that are detected."""
         if results.t2_s is None and not analysis.detected:
             return Findings(results, lacking="no echo stands over the noise")

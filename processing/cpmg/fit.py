@@ -35,7 +35,7 @@ _PROFILE_SIGMAS = 2.5
 
 
 @dataclass(frozen=True)
-class Problem:
+class FitProblem:
     """An averaged train, and the patterns with which it is to be fitted."""
 
     basis: BasisSet
@@ -96,7 +96,7 @@ class Terms(NamedTuple):
     alternation: bool = False
 
 
-class Layout(NamedTuple):
+class ParameterSlices(NamedTuple):
     """Where each kind of parameter lies in the vector."""
 
     amplitudes: slice
@@ -110,7 +110,7 @@ class Layout(NamedTuple):
 
 
 @lru_cache(maxsize=256)
-def layout_of(terms: Terms, is_magnitude: bool) -> Layout:
+def layout_of(terms: Terms, is_magnitude: bool) -> ParameterSlices:
     """The layout of a model's parameters."""
     sizes = (
         len(terms.rows),
@@ -122,21 +122,23 @@ def layout_of(terms: Terms, is_magnitude: bool) -> Layout:
         len(_ALTERNATION_ECHOES) * terms.alternation,
         int(is_magnitude),
     )
-    return Layout(*(slice(end - size, end) for size, end in zip(sizes, accumulate(sizes), strict=True)))
+    return ParameterSlices(
+        *(slice(end - size, end) for size, end in zip(sizes, accumulate(sizes), strict=True))
+    )
 
 
 @dataclass(frozen=True)
-class Fit:
+class TrainFit:
     """A model at one vector of parameters."""
 
-    problem: Problem
+    problem: FitProblem
     terms: Terms
     values: RealArray
     held: tuple[int, float, float] | None = None
     """The index of a parameter that is held, its value, and the inverse width of the prior that holds it."""
 
     @cached_property
-    def layout(self) -> Layout:
+    def layout(self) -> ParameterSlices:
         return layout_of(self.terms, self.problem.magnitude_noise is not None)
 
     @property
@@ -361,9 +363,9 @@ def project_out(span: RealArray, vectors: RealArray) -> RealArray:
     return vectors - (vectors @ axes.T) @ axes
 
 
-def seeded(
-    problem: Problem, terms: Terms, log_rates: RealArray, pulses: Pulses, like: Fit | None = None
-) -> Fit:
+def linear_start(
+    problem: FitProblem, terms: Terms, log_rates: RealArray, pulses: Pulses, like: TrainFit | None = None
+) -> TrainFit:
     """A start with these rates and pulses, and the best values of all linear parameters.
 
     The couplings and shifts are those of the fit `like`, where it has them.
@@ -373,33 +375,36 @@ def seeded(
     values = np.zeros(at.floor.stop)
     values[at.log_rates], values[at.pulses] = log_rates, pulses.values
     values[at.departures] = np.ravel([known.get(row, np.zeros(2)) for row in terms.changed])
-    blank, linear = Fit(problem, terms, values.copy()), np.r_[at.amplitudes, at.water.start : at.floor.start]
+    blank, linear = (
+        TrainFit(problem, terms, values.copy()),
+        np.r_[at.amplitudes, at.water.start : at.floor.start],
+    )
     design = np.hstack([blank.signal_jacobian[linear] * problem.weights, np.diag(blank.priors[1][linear])])
     # The mean square of a magnitude is that of its signal and of the noise in two channels.
     tops = problem.tops
     if problem.magnitude_noise is not None:
         tops = np.sqrt(np.maximum(tops**2 - np.pi / 2 * problem.magnitude_noise**2, 0))
     values[linear] = np.linalg.lstsq(design.T, np.append(tops * problem.weights, 0 * linear), rcond=1e-7)[0]
-    return Fit(problem, terms, values)
+    return TrainFit(problem, terms, values)
 
 
-def refitted(fit: Fit, terms: Terms, log_rates: RealArray | None = None) -> Fit:
+def refitted(fit: TrainFit, terms: Terms, log_rates: RealArray | None = None) -> TrainFit:
     """The best fit of other terms, starting from this one. `log_rates` is needed if the rows differ."""
     return refined(
-        seeded(fit.problem, terms, fit.log_rates if log_rates is None else log_rates, fit.pulses, fit)
+        linear_start(fit.problem, terms, fit.log_rates if log_rates is None else log_rates, fit.pulses, fit)
     )
 
 
-def refined(start: Fit) -> Fit:
+def refined(start: TrainFit) -> TrainFit:
     """The nearest minimum of χ², by Levenberg–Marquardt."""
     from scipy.optimize import leastsq
 
     latest = start
 
-    def at(values: RealArray) -> Fit:
+    def at(values: RealArray) -> TrainFit:
         nonlocal latest
         if (values != latest.values).any():
-            latest = Fit(start.problem, start.terms, values.copy(), start.held)
+            latest = TrainFit(start.problem, start.terms, values.copy(), start.held)
         return latest
 
     values = leastsq(
@@ -414,7 +419,7 @@ def refined(start: Fit) -> Fit:
     return at(values) if np.isfinite(values).all() else start
 
 
-def profile_inflation(fit: Fit, index: int) -> float:
+def profile_inflation(fit: TrainFit, index: int) -> float:
     """How far a parameter's profile of χ² is wider than a parabola, on its wider side. It is at least 1.
 
     Where the smooth part of a compound's signal can pass for the singlet, χ² has a long valley, and the

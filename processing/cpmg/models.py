@@ -88,7 +88,7 @@ class SpinSystem(Model):
         return self
 
 
-class Calibration(Model):
+class BottleCalibration(Model):
     """What a bottle of known strength showed. It holds for runs with the same field and timing."""
 
     compound: Name
@@ -125,7 +125,7 @@ class CpmgOptions(EstimatorOption):
     """The water's T1. With `compound_t1_s`, concentrations are corrected for incomplete recovery."""
     compound_t1_s: float | None = Field(default=None, ge=1e-6, le=1e4)
     """The T1 of the compounds' coupled protons."""
-    calibration: Calibration | None = None
+    calibration: BottleCalibration | None = None
     """The result of `spinstop standard` on a bottle of known strength, to be applied to this run."""
     t2_only: bool = False
     """Look for no compounds, so that the goal applies to T2."""

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from spinstop.processing.cpmg.basis_set import modulation
-from spinstop.processing.cpmg.noise import Noise
+from spinstop.processing.cpmg.noise import TrainNoise
 from spinstop.processing.cpmg.spectrum import HANKEL_ECHOES, central_peak, j_spectrum
 from spinstop.processing.linalg.denoise import cadzow
 from spinstop.processing.linalg.gap import Gap, measure_gaps
@@ -72,7 +72,7 @@ class JSpectra:
         )
         return float(np.abs(spectrum.real)[~within(np.abs(hz), bands.excluded)].max(initial=0) / self.noise)
 
-    def lines(self, noise: Noise, threshold: float, bands: Bands) -> tuple[Line, ...]:
+    def lines(self, noise: TrainNoise, threshold: float, bands: Bands) -> tuple[Line, ...]:
         """The peaks above 0 Hz of the spectrum with its central peak removed. Each has a mirror image at −f.
 
         A peak is listed if it rises from the valleys on both sides by more than the noise would, at the
@@ -155,7 +155,7 @@ def _base(heights: RealArray, peak: int) -> float:
 
 
 def _fit_lines(
-    train: RealArray, times: RealArray, hz: RealArray, heights: RealArray, peaks: list[int], noise: Noise
+    train: RealArray, times: RealArray, hz: RealArray, heights: RealArray, peaks: list[int], noise: TrainNoise
 ) -> list[Line]:
     """Fits Σ 2a·cos(2πft)·exp(−π·width·t), with each frequency within a point of its plotted peak."""
     from scipy.optimize import least_squares
@@ -174,16 +174,19 @@ def _fit_lines(
         return jacobian(values)[:, : len(peaks)] @ values[: len(peaks)] - used * train / scale
 
     ones = np.ones(len(peaks))
-    widths = np.array([_width(heights, peak) for peak in peaks]) * step
+    # Zero-filling puts two points in the width that the train can resolve.
+    widths = np.array([max(_width(heights, peak), 3) for peak in peaks]) * step
     start = np.concatenate(
         [heights[peaks] / scale * np.pi * widths * (times[1] - times[0]), hz[peaks], widths]
     )
     lowest = np.concatenate([0 * ones, hz[peaks] - step, widths / 20])
     highest = np.concatenate([np.inf * ones, hz[peaks] + step, widths * 2])
-    values = least_squares(
-        residual, start, jacobian, (lowest, highest), x_scale="jac", ftol=1e-3, max_nfev=12
-    ).x
+    bounds = lowest, highest
+    values = least_squares(residual, start, jacobian, bounds, x_scale="jac", ftol=1e-3, max_nfev=12).x
     errors = np.array([noise.se_of_noise(h) for h in np.linalg.pinv(jacobian(values)) / scale])
+    # A peak that presses on a bound is a blend of lines, which noise alone does not describe.
+    margin = 0.02 * np.concatenate([0 * ones, step * ones, widths])
+    is_blend = ((values < lowest + margin) | (values > highest - margin)).reshape(3, -1).any(axis=0)
     return [
         Line(
             frequency_hz=frequency,
@@ -193,9 +196,10 @@ def _fit_lines(
             amplitude=amplitude * scale,
             amplitude_se=amplitude_se * scale,
             phase_deg=(360 * frequency * times[0] + 180) % 360 - 180,
+            unresolved=bool(blend),
         )
-        for (amplitude, frequency, width), (amplitude_se, frequency_se, width_se) in zip(
-            values.reshape(3, -1).T, errors.reshape(3, -1).T, strict=True
+        for (amplitude, frequency, width), (amplitude_se, frequency_se, width_se), blend in zip(
+            values.reshape(3, -1).T, errors.reshape(3, -1).T, is_blend, strict=True
         )
     ]
 

@@ -21,9 +21,11 @@ from spinstop.processing.cpmg.spreads import ONE_SIZE, SHAPES, UNIFORM, flip_err
 from spinstop.processing.types import RealArray
 
 NARROW_CENTRES = np.array([0.0, 1.0, 0.0, 0.0, 0.0])
-"""Of the priors on θ, ρ, c₀, c₁ and c₂."""
+"""The centres of the priors on θ, ρ, c₀, c₁ and c₂."""
+# Their standard deviations, which leave θ free and hold the sizes near 1, and that of ρ above 1.
 _WIDTHS, _WIDTH_PAST_ONE = np.array([30.0, 0.3, 2.0, 5.0, 5.0]), 0.03
 
+# The grid from which a fit starts. It is fine enough for a start to lie in the right minimum of χ².
 _START_ANGLES = np.arange(14) * np.pi / 14
 _START_SPREADS = [
     (shape, rms)
@@ -45,9 +47,9 @@ def narrow_inverse_widths(values: RealArray) -> RealArray:
 def _waves(angle: float, rho: float = 1.0) -> RealArray:
     """[X or Z, value or derivative by θ or by ρ, series]. Past ρ = 1 the weights go on linearly."""
     inside = min(max(rho, -1.0), 1.0)
-    slopes = ORDERS * inside ** np.maximum(ORDERS - 1, 0)
-    sizes = inside**ORDERS + (rho - inside) * slopes
-    waves = np.stack([sizes, 1j * ORDERS * sizes, slopes], axis=1) * np.exp(1j * angle * ORDERS)[:, None]
+    by_rho = ORDERS * inside ** np.maximum(ORDERS - 1, 0)
+    sizes = inside**ORDERS + (rho - inside) * by_rho
+    waves = np.stack([sizes, 1j * ORDERS * sizes, by_rho], axis=1) * np.exp(1j * angle * ORDERS)[:, None]
     return np.concatenate([waves.real, waves.imag], axis=-1)
 
 
@@ -68,10 +70,14 @@ def _start_ripples(first: int, echoes: int) -> RealArray:
 
 
 class NarrowLine:
-    """Its parameters are the flip variance, θ, ρ, c₀, c₁ and c₂."""
+    """The patterns on a narrow line. Their parameters are the flip variance, θ, ρ, c₀, c₁ and c₂.
+
+    Args:
+        tables: `Pattern.imperfect` of the singlet and of each compound.
+        times: Seconds from the excitation to each echo.
+    """
 
     def __init__(self, tables: list[RealArray], times: RealArray) -> None:
-        """`tables` holds `Pattern.imperfect` of the singlet and of each compound."""
         self._tables = tables
         # A first pulse that keeps the train's rhythm counts as one of the train.
         first = int(abs(times[0] / (times[1] - times[0]) - 1) < 0.01)

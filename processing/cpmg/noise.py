@@ -61,7 +61,7 @@ class Misfit:
     """The residual's power beyond the noise's, where that is significant, and otherwise 0."""
 
 
-class Noise:
+class TrainNoise:
     """Judges linear filters h, which give h · tops.real.
 
     With four scans or more the noise is their scatter. With fewer it is the fit's residual, which is checked

@@ -185,8 +185,12 @@ _TABLES = (
             Column("Frequency", "frequency_hz", "±Hz"),
             Column("Width", "width_hz", "Hz"),
             Column("Amplitude", "amplitude"),
+            Column("Note", lambda line: "unresolved" if line.unresolved else None),
         ),
         numbered="Line",
+        note=lambda _: (
+            "These are the peaks of the plot. Most are blends of lines, and give no concentration."
+        ),
     ),
 )
 _TRAIN = CurvePlot(

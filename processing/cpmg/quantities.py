@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from spinstop.processing.cpmg.basis_set import scale_factors
 from spinstop.processing.cpmg.composition import abv_percent, all_moles
 from spinstop.processing.cpmg.detection import CompoundEvidence
-from spinstop.processing.cpmg.fit import Fit, profile_inflation
+from spinstop.processing.cpmg.fit import TrainFit, profile_inflation
 from spinstop.processing.cpmg.models import Compound, Decay, DetectionLimit
-from spinstop.processing.cpmg.noise import Noise
+from spinstop.processing.cpmg.noise import TrainNoise
 from spinstop.processing.cpmg.pattern import PATTERN_ERROR
 from spinstop.processing.cpmg.response import Response
 from spinstop.processing.cpmg.rivals import Rival, difference, with_free_water
@@ -28,7 +28,7 @@ _SEEN_SIGMAS = 5.0
 _BRIEF_SHARE, _BRIEF_ECHOES = 0.05, 10
 
 
-class Quantities:
+class FitResults:
     """Turns the parameters of a fit into concentrations and T2s.
 
     Args:
@@ -39,7 +39,7 @@ class Quantities:
     """
 
     def __init__(
-        self, fit: Fit, noise: Noise, water_amplitude: float | None, responses: Sequence[Response]
+        self, fit: TrainFit, noise: TrainNoise, water_amplitude: float | None, responses: Sequence[Response]
     ) -> None:
         self._fit, self._noise, self._water_amplitude, self._responses = (
             fit,
@@ -160,8 +160,8 @@ class Quantities:
         hydroxyls = sum(n * self._systems[row - 1].exchanging_protons for n, row in moles)
         return bool((self.singlet_amplitude - hydroxyls) / 2 < 0.5 * sum(n for n, _ in moles))
 
-    def _of(self, other: Fit) -> "Quantities":
-        return Quantities(other, self._noise, self._water_amplitude, self._responses)
+    def _of(self, other: TrainFit) -> "FitResults":
+        return FitResults(other, self._noise, self._water_amplitude, self._responses)
 
     def _per_signal(self, row: int) -> float:
         """The mole fraction of a unit of this compound's signal, or 0 if the sample shows no moles."""

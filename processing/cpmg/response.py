@@ -4,7 +4,7 @@ from math import exp, expm1, hypot
 from typing import NamedTuple
 
 from spinstop.processing.cpmg.acquisition import CpmgAcquisition, echo_times
-from spinstop.processing.cpmg.models import Calibration, Compound, CpmgOptions, SpinSystem
+from spinstop.processing.cpmg.models import BottleCalibration, Compound, CpmgOptions, SpinSystem
 from spinstop.processing.types import SettingError
 
 T1_UNCERTAINTY = 0.05
@@ -73,7 +73,7 @@ def check_corrections(options: CpmgOptions, acquisition: CpmgAcquisition, candid
 
 def calibrate(
     found: Compound, system: SpinSystem, mole_fraction: float, acquisition: CpmgAcquisition, source: str
-) -> Calibration:
+) -> BottleCalibration:
     """The calibration that turns what was found in a bottle into its known strength.
 
     Args:
@@ -100,7 +100,7 @@ def calibrate(
         )
     error = factor * 2 * found.mole_fraction_se / (measured * singlet(measured))
     own = {"response": factor, "response_se": min(error, 1.0), "mole_fraction": mole_fraction}
-    return Calibration.model_validate(
+    return BottleCalibration.model_validate(
         {"compound": system.name, "source": source} | own | _settings(acquisition)
     )
 

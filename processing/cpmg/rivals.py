@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spinstop.processing.cpmg import search
-from spinstop.processing.cpmg.fit import Fit, refined, refitted, seeded
+from spinstop.processing.cpmg.fit import TrainFit, linear_start, refined, refitted
 
 # The prices in χ². That of a second water T2 weighs runs that stop wrongly on two water T2s against the
 # transients that one T2 then takes; `benchmarks.cpmg` measures both.
@@ -29,11 +29,11 @@ _WATER_STARTS = (3.0, 10.0)
 class Rival(NamedTuple):
     """A model that may be the right one in place of the best."""
 
-    fit: Fit
+    fit: TrainFit
     chance: float
 
 
-def with_rivals(fit: Fit, free_water: bool) -> tuple[Fit, list[Rival]]:
+def with_rivals(fit: TrainFit, free_water: bool) -> tuple[TrainFit, list[Rival]]:
     """The best model with the compounds of `fit`, and its rivals.
 
     Args:
@@ -57,14 +57,14 @@ def with_rivals(fit: Fit, free_water: bool) -> tuple[Fit, list[Rival]]:
     return best, [rival for rival in rivals if rival.fit is not best and rival.chance > _LEAST_CHANCE]
 
 
-def with_free_water(fit: Fit) -> Fit:
+def with_free_water(fit: TrainFit) -> TrainFit:
     """The fit with one singlet that may decay in any smooth way, which also covers a small offset."""
     kept = [0, *(term for term, row in enumerate(fit.rows) if row)]
     terms = fit.terms._replace(rows=tuple(fit.rows[term] for term in kept), free_water=True)
     return refitted(fit, terms, fit.log_rates[kept])
 
 
-def difference(best: Fit, rival: Fit) -> str:
+def difference(best: TrainFit, rival: TrainFit) -> str:
     """What sets a rival apart, as the subject of a sentence."""
     if extra := set(rival.rows) - set(best.rows):
         return f"a trace of {best.problem.basis.systems[extra.pop() - 1].name}"
@@ -73,14 +73,14 @@ def difference(best: Fit, rival: Fit) -> str:
     return "a receiver offset" if rival.terms.offset != best.terms.offset else "another spread of flip angles"
 
 
-def _score(fit: Fit) -> float:
+def _score(fit: TrainFit) -> float:
     terms, decays = fit.terms, fit.rows.count(0)
     prices = _DECAY_PRICE * decays + _COMPOUND_PRICE * (len(fit.rows) - decays) + _OFFSET_PRICE * terms.offset
     # These prices replace those of the search.
     return search.score(fit) + (prices - 8 * len(fit.rows) - 4 * terms.offset) * fit.cost_scale
 
 
-def _other_pulses(fit: Fit) -> list[Fit]:
+def _other_pulses(fit: TrainFit) -> list[TrainFit]:
     if not fit.terms.narrow:
         return [*search.other_shapes(fit), *search.on_narrow_line(fit, search.NARROW_PROMISE)]
     # With fewer compounds the starts are judged more sharply, so the narrow line gets a second search.
@@ -89,7 +89,7 @@ def _other_pulses(fit: Fit) -> list[Fit]:
     return [wide, *search.on_narrow_line(wide, search.NARROW_PROMISE)]
 
 
-def _other_waters(fit: Fit) -> Iterator[Fit]:
+def _other_waters(fit: TrainFit) -> Iterator[TrainFit]:
     """Fits with one more plain decay.
 
     A compound with too large an amplitude and too short a T2 can stand in for fast water. That is a false
@@ -100,14 +100,14 @@ def _other_waters(fit: Fit) -> Iterator[Fit]:
     problem, terms = fit.problem, fit.terms._replace(rows=(*fit.rows, 0))
     log_rates = np.where(np.array(fit.rows) == 0, fit.log_rates, problem.log_rate)
     starts = [np.append(log_rates, problem.log_rate + np.log(factor)) for factor in _WATER_STARTS]
-    trials = [refined(seeded(problem, terms, start, fit.pulses, fit)) for start in starts]
+    trials = [refined(linear_start(problem, terms, start, fit.pulses, fit)) for start in starts]
     gain, log_rate = search.best_decay(fit)
     if gain > _LEAST_PROMISE:
         trials.append(search.with_decay(fit, log_rate))
     yield from filter(search.is_physical, trials)
 
 
-def _other_terms(fit: Fit) -> Iterator[Fit]:
+def _other_terms(fit: TrainFit) -> Iterator[TrainFit]:
     """Fits with an offset, or with a candidate that was not detected."""
     problem, terms = fit.problem, fit.terms
     if not terms.offset and search.linear_gain(fit, np.ones((1, len(fit.model)))) > _LEAST_PROMISE:

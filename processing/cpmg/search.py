@@ -7,14 +7,14 @@ import numpy as np
 
 from spinstop.processing.cpmg.basis_set import Pulses
 from spinstop.processing.cpmg.fit import (
-    Fit,
-    Problem,
+    FitProblem,
     Terms,
+    TrainFit,
     chi2_gains,
+    linear_start,
     project_out,
     refined,
     refitted,
-    seeded,
 )
 from spinstop.processing.cpmg.narrow import NARROW_CENTRES
 from spinstop.processing.cpmg.spreads import GAUSSIAN, ONE_SIZE, UNIFORM
@@ -37,7 +37,7 @@ _NEW_TERM, _NEW_SHAPE = 22.0, 5.0
 _CLEAR_SIGMAS = 4.0
 
 
-def fit_all(problem: Problem) -> Fit:
+def fit_all(problem: FitProblem) -> TrainFit:
     """The best fit with every candidate.
 
     Slow modulation and T2s can stand in for each other, so there are false minima. The fit starts both from
@@ -47,7 +47,7 @@ def fit_all(problem: Problem) -> Fit:
     fits = [_with_changes(from_grid(problem, rows[1:]))]
     if len(rows) > 2:
         alone = _with_changes(min((from_grid(problem, (row,)) for row in rows[1:]), key=_cost))
-        start = seeded(
+        start = linear_start(
             problem,
             alone.terms._replace(rows=rows),
             alone.log_rates[np.minimum(rows, 1)],
@@ -58,10 +58,10 @@ def fit_all(problem: Problem) -> Fit:
     wide = best_shape(min(fits, key=_cost))
     # Where a wide line fits, a narrow one is left to the rivals, which try it with fewer compounds.
     is_good = wide.cost < len(problem.tops) + np.sqrt(2 * len(problem.tops))
-    return _with_changes(extended(wide) if is_good else completed(wide))
+    return _with_changes(extended(wide) if is_good else best_extended(wide))
 
 
-def keep_only(fit: Fit, compounds: Collection[int]) -> Fit:
+def keep_only(fit: TrainFit, compounds: Collection[int]) -> TrainFit:
     """The fit again, with the singlet and these rows, whose couplings and shifts are free."""
     kept = [term for term, row in enumerate(fit.rows) if row == 0 or row in compounds]
     changed = tuple(filter(fit.problem.basis.can_change, sorted(compounds)))
@@ -74,39 +74,39 @@ def keep_only(fit: Fit, compounds: Collection[int]) -> Fit:
     return extended(smaller)
 
 
-def restarted(fit: Fit) -> Fit:
+def restarted(fit: TrainFit) -> TrainFit:
     """The same compounds with one singlet on a wide line, fitted afresh from the grid."""
     fresh = from_grid(fit.problem, tuple(row for row in fit.rows if row))
     return refitted(fresh, fresh.terms._replace(changed=fit.terms.changed))
 
 
-def from_grid(problem: Problem, compounds: tuple[int, ...]) -> Fit:
+def from_grid(problem: FitProblem, compounds: tuple[int, ...]) -> TrainFit:
     """The singlet and these rows, from the best point of the grid and from the best with perfect pulses."""
     basis, terms = problem.basis, Terms((0, *compounds), offset=problem.has_offset)
     if not compounds:
-        return refined(seeded(problem, terms, np.array([problem.log_rate]), Pulses()))
+        return refined(linear_start(problem, terms, np.array([problem.log_rate]), Pulses()))
     # The singlet is far the strongest term, so its rate is left free to second order.
     singlet = np.exp(-np.exp(problem.log_rate) * basis.times) * basis.times ** np.arange(3)[:, None]
     trains = project_out(singlet, basis.grid_trains[:, compounds])
     overlaps = (trains @ problem.tops)[..., None]
     gains = (overlaps * (np.linalg.pinv(trains @ trains.mT, hermitian=True) @ overlaps)).sum(axis=(1, 2))
-    fits: list[Fit] = []
+    fits: list[TrainFit] = []
     for point in dict.fromkeys([gains.argmax(), (gains * (basis.grid[:, 0] == 0)).argmax()]):
         flip_variance, rate = basis.grid[point]
         pulses = Pulses(UNIFORM, (flip_variance,))
         log_rates = np.array([problem.log_rate, *[np.log(rate)] * len(compounds)])
-        log_rates[0] = best_decay(seeded(problem, terms, log_rates, pulses), instead_of=0)[1]
-        fits.append(refined(seeded(problem, terms, log_rates, pulses)))
+        log_rates[0] = best_decay(linear_start(problem, terms, log_rates, pulses), instead_of=0)[1]
+        fits.append(refined(linear_start(problem, terms, log_rates, pulses)))
     return min(fits, key=_cost)
 
 
-def best_shape(fit: Fit) -> Fit:
+def best_shape(fit: TrainFit) -> TrainFit:
     """The fit with the spread of flip angles that suits it best."""
     best = min(other_shapes(fit), key=_cost, default=fit)
     return best if best.cost < fit.cost - _NEW_SHAPE else fit
 
 
-def other_shapes(fit: Fit) -> list[Fit]:
+def other_shapes(fit: TrainFit) -> list[TrainFit]:
     """The fit with each other shape of B1 spread. Good pulses show no shape, and give none."""
     shapes = [shape for shape in (UNIFORM, GAUSSIAN, ONE_SIZE) if shape != fit.terms.shape]
     if fit.flip_variance < 0.02**2:
@@ -114,7 +114,7 @@ def other_shapes(fit: Fit) -> list[Fit]:
     return [refined(replace(fit, terms=fit.terms._replace(shape=shape))) for shape in shapes]
 
 
-def best_decay(fit: Fit, instead_of: int | None = None) -> tuple[float, float]:
+def best_decay(fit: TrainFit, instead_of: int | None = None) -> tuple[float, float]:
     """The fall in χ² from the best further plain decay, or the best in place of a term, and its ln rate."""
     problem = fit.problem
     rates, decays = problem.decay_grid
@@ -126,14 +126,14 @@ def best_decay(fit: Fit, instead_of: int | None = None) -> tuple[float, float]:
     return float(gains.max()), float(np.log(rates[gains.argmax()]))
 
 
-def linear_gain(fit: Fit, columns: RealArray) -> float:
+def linear_gain(fit: TrainFit, columns: RealArray) -> float:
     """The fall in χ² that further linear terms [terms, echoes] promise, to first order."""
     weights = fit.problem.weights
     rest = project_out(fit.jacobian * weights, np.vstack([fit.residual, columns]) * weights)
     return float(rest[0] @ rest[0] - (project_out(rest[1:], rest[0]) ** 2).sum())
 
 
-def extended(fit: Fit) -> Fit:
+def extended(fit: TrainFit) -> TrainFit:
     """The fit with the further decays, offset and alternation that the data demand."""
     while len(fit.problem.tops) > 3 * len(fit.values):
         trials = [trial for trial in _extensions(fit) if is_physical(trial)]
@@ -145,7 +145,7 @@ def extended(fit: Fit) -> Fit:
     return fit
 
 
-def is_physical(fit: Fit) -> bool:
+def is_physical(fit: TrainFit) -> bool:
     """Several decays must all be positive. A large offset is believed only under a train that has decayed."""
     singlets = fit.amplitudes[np.array(fit.rows) == 0]
     has_decayed = fit.rates.min() * fit.problem.basis.duration_s > 3
@@ -153,7 +153,7 @@ def is_physical(fit: Fit) -> bool:
     return bool((is_small or has_decayed) and (len(singlets) == 1 or (singlets > 0).all()))
 
 
-def score(fit: Fit) -> float:
+def score(fit: TrainFit) -> float:
     """χ², with a price on further terms and on a narrow line.
 
     A narrow line can mimic part of any misfit, such as that of an unknown compound. It must remove most.
@@ -163,7 +163,7 @@ def score(fit: Fit) -> float:
     return fit.cost + prices * fit.cost_scale + 2 * terms.narrow * max(fit.cost - 2 * echoes, 0.0)
 
 
-def on_narrow_line(fit: Fit, least_gain: float) -> list[Fit]:
+def on_narrow_line(fit: TrainFit, least_gain: float) -> list[TrainFit]:
     """The same terms on a narrow line, for each shape of spread whose best start gains `least_gain` in χ².
 
     Every start is judged by a linear fit, in which each T2 is free to first order. It may keep a share of
@@ -193,17 +193,19 @@ def on_narrow_line(fit: Fit, least_gain: float) -> list[Fit]:
         start = int(np.where([each[0] == shape for each in basis.narrow.starts], costs, np.inf).argmin())
         if costs[start] < fit.cost - least_gain - count:
             pulses = Pulses(shape, (*basis.narrow.starts[start][1:], *NARROW_CENTRES[1:]))
-            fits.append(refined(seeded(problem, fit.terms._replace(alternation=False), log_rates, pulses)))
+            fits.append(
+                refined(linear_start(problem, fit.terms._replace(alternation=False), log_rates, pulses))
+            )
     if fits and fits[0].terms.shape == UNIFORM and fits[0].cost < fit.cost - NARROW_PRICE:
         fits.append(refined(replace(fits[0], terms=fits[0].terms._replace(shape=GAUSSIAN))))
     return [each for each in fits if each.flip_variance < _MOST_FLIP_ERROR**2]
 
 
-def _cost(fit: Fit) -> float:
+def _cost(fit: TrainFit) -> float:
     return fit.cost
 
 
-def completed(wide: Fit) -> Fit:
+def best_extended(wide: TrainFit) -> TrainFit:
     """The better of a wide and a narrow line, each with the further terms that it needs."""
     best = extended(wide)
     # A narrow line is of use only if it removes much of the misfit, and of what further terms remove.
@@ -212,7 +214,7 @@ def completed(wide: Fit) -> Fit:
     return min([best, *(extended(each) for each in narrow if each.cost < 2 * best.cost)], key=score)
 
 
-def _with_changes(fit: Fit) -> Fit:
+def _with_changes(fit: TrainFit) -> TrainFit:
     """The fit with free couplings and shifts for each compound that is clearly there."""
     errors = np.linalg.norm(fit.response[fit.layout.amplitudes], axis=1) * np.sqrt(fit.cost_scale)
     clear = [row for row, ok in zip(fit.rows, fit.amplitudes > _CLEAR_SIGMAS * errors, strict=True) if ok]
@@ -220,7 +222,7 @@ def _with_changes(fit: Fit) -> Fit:
     return fit if changed == fit.terms.changed else refitted(fit, fit.terms._replace(changed=changed))
 
 
-def _extensions(fit: Fit) -> Iterator[Fit]:
+def _extensions(fit: TrainFit) -> Iterator[TrainFit]:
     """The fit with each further term that promises half of the fall in χ² that it needs."""
     terms, needed = fit.terms, _NEW_TERM * fit.cost_scale / 2
     if not terms.alternation and linear_gain(fit, fit.problem.alternations) > needed:
@@ -231,7 +233,7 @@ def _extensions(fit: Fit) -> Iterator[Fit]:
         yield refitted(fit, terms._replace(offset=True))
     if not terms.offset and is_magnitude:
         # Under a negative offset the signal passes through zero, and its magnitude rises again.
-        start = seeded(fit.problem, terms._replace(offset=True), fit.log_rates - 0.1, fit.pulses, fit)
+        start = linear_start(fit.problem, terms._replace(offset=True), fit.log_rates - 0.1, fit.pulses, fit)
         start.values[start.layout.offset] = -2 * fit.problem.tops[-1]
         yield refined(start)
     if gain > needed and fit.rows.count(0) < MAX_DECAYS:
@@ -239,9 +241,9 @@ def _extensions(fit: Fit) -> Iterator[Fit]:
             yield with_decay(fit, rate)
 
 
-def with_decay(fit: Fit, log_rate: float) -> Fit:
+def with_decay(fit: TrainFit, log_rate: float) -> TrainFit:
     """The best fit with one more plain decay, starting from this ln rate."""
-    start = seeded(
+    start = linear_start(
         fit.problem,
         fit.terms._replace(rows=(*fit.rows, 0)),
         np.append(fit.log_rates, log_rate),

@@ -8,7 +8,9 @@ from spinstop.processing.cpmg.pattern import FLIP_ERRORS
 from spinstop.processing.types import RealArray
 
 SHAPES = UNIFORM, GAUSSIAN, ONE_SIZE = 0, 1, 2
+"""Flip errors are spread evenly, follow a normal distribution, or are the same all over the sample."""
 
+# The rms flip errors at which the weights are tabulated.
 _RMS = np.arange(31) * 0.005
 
 

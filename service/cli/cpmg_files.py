@@ -9,10 +9,10 @@ from pydantic import ValidationError
 
 from spinstop.drivers.formats import Hints, Recording, read_recording
 from spinstop.drivers.formats.text import read_settings
-from spinstop.processing.cpmg.models import Calibration, SpinSystem
+from spinstop.processing.cpmg.models import BottleCalibration, SpinSystem
 from spinstop.service.cli.errors import CommandError, describe
 
-_Record = TypeVar("_Record", SpinSystem, Calibration)
+_Record = TypeVar("_Record", SpinSystem, BottleCalibration)
 
 
 def read_spin_system(path: Path) -> SpinSystem:
@@ -20,9 +20,9 @@ def read_spin_system(path: Path) -> SpinSystem:
     return _read_record(path, SpinSystem, "spin system")
 
 
-def read_calibration(path: Path) -> Calibration:
+def read_calibration(path: Path) -> BottleCalibration:
     """A file that `spinstop standard` has written."""
-    return _read_record(path, Calibration, "calibration")
+    return _read_record(path, BottleCalibration, "calibration")
 
 
 def _read_record(path: Path, model: type[_Record], noun: str) -> _Record:
