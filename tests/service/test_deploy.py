@@ -40,6 +40,7 @@ def test_the_configurations_agree_as_they_are_shipped():
     assert bridge.remote is None
 
 
+@pytest.mark.process
 def test_the_unit_the_worker_and_the_bridge_work_together(tmp_path, monkeypatch):
     """With a token, the bridge's secret and CURVE switched on. Remote starts need Windows."""
     with socket.create_server(("127.0.0.1", 0)) as free:
@@ -105,6 +106,7 @@ def test_the_driver_of_each_usb_serial_group_is_loaded_before_the_unit_starts(gr
         assert re.search(rf"^{key}=.*modprobe@{module}\.service", unit.partition("[Service]")[0], re.M)
 
 
+@pytest.mark.process
 @pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="needs systemd-analyze")
 @pytest.mark.parametrize("drop_in", ["", read("worker.conf")], ids=["daemon", "worker"])
 def test_systemd_accepts_the_unit(tmp_path, drop_in):

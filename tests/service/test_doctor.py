@@ -118,6 +118,7 @@ def test_each_early_step_can_fail(tmp_path):
         wait_for(lambda: not (tmp_path / "offer.lst").exists())
 
 
+@pytest.mark.process
 async def test_a_run_under_way_is_left_alone(tmp_path):
     with serving(tmp_path) as address, prospa(tmp_path):
         async with driver_for(address) as driver:
@@ -233,6 +234,7 @@ def test_the_bridge_writes_its_macro_and_the_line_that_calls_it(tmp_path):
     assert b"\r\nprocedure(relay, spool, data," in (tmp_path / "m" / "spinstop.mac").read_bytes()
 
 
+@pytest.mark.process
 @pytest.mark.parametrize(
     ("settings", "cause"),
     [

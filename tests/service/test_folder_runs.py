@@ -15,7 +15,7 @@ from support.folder import COUNTS, save_block
 pytestmark = pytest.mark.process
 
 WRITERS = ("bruker", "varian", "prospa", "sum")
-UNTIL_THE_END = {"count": 1000, "block_size": 4}
+UNTIL_THE_END = {"count": 1000, "block_size": 8}
 
 
 def write_slowly(source, target):

@@ -16,9 +16,12 @@ from spinstop.simulator.presets import preset
 from support.daemon import Daemon, wait_for
 from support.instruments import Cutter, Program, bridge, console, free_port, prospa
 
+pytestmark = pytest.mark.process
+
 SAMPLE = ["--sample=halbach", "--pace-s=0.02"]
 CYCLE = 4
-ENDLESS = {"advice_only": True}
+# Where only the link is under test, the analysis is kept to one large block, with no alignment.
+ENDLESS = {"advice_only": True, "block_size": 256, "align": False}
 
 
 @pytest.fixture(scope="module")
@@ -154,7 +157,7 @@ def test_echo_trains_with_dummy_scans_in_either_generation(lab, names):
 def test_a_link_cut_a_hundred_times_loses_and_doubles_no_transient(lab):
     daemon = lab.daemon
     with prospa(lab.spool, *SAMPLE) as standin:
-        run_id = begun(daemon, "kea2", block_size=256)
+        run_id = begun(daemon, "kea2")
         lab.cutter.cuts_left = 100
         wait_for(lambda: not lab.cutter.cuts_left)
         daemon.http.post(f"/runs/{run_id}/stop")
