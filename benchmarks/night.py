@@ -70,6 +70,8 @@ def main() -> None:
     print(
         f"  checks that ever failed: {sorted({c for n in kept for v in n.verdicts for c in v.failed_checks})}"
     )
+    extra = [sum(len(verdict.lines) > 1 for verdict in each.verdicts) for each in kept]
+    print(f"  verdicts with a second line, of {NIGHT_SCANS // BLOCK}: {extra}")
     tenth = next(n for n in range(NIGHT_SCANS) if SAMPLE.response(n) < 0.9 * SAMPLE.response(0))
     lost = [asyncio.run(night(seed, 0, tenth)) for seed in seeds]
     print(
