@@ -48,6 +48,7 @@ def test_a_first_week(tmp_path, visit, data):
         tab.record_notifications()
         strychnine = stop_on_the_solvent(tab, daemon)
         go_on_without_the_solvent(tab, daemon, strychnine)
+        go_on_for_a_night(tab)
         queue_two_samples(tab, daemon)
         change_the_goal_in_mid_run(tab, daemon, strychnine)
         derived = analyse_again(tab, daemon, strychnine)
@@ -85,15 +86,24 @@ def go_on_without_the_solvent(tab, daemon, run):
     picture(tab, "03-going-on")
     tab.button("Go on").click()
     expect(tab["#goal"]).to_contain_text("Lines wanted: 20")
-    now = daemon.run(run["id"])
-    assert now["transients"] >= run["transients"]
+    now = wait_for_plots(tab, daemon)
+    assert (now["id"], now["reason"]) == (run["id"], "goal_met")
+    assert len(now["lines"]) >= 20
     assert now["changes"][0]["after"].keys() == {"exclude_ppm", "min_lines"}
     assert now["settings"]["exclude_ppm"] == [pytest.approx([74.5, 79.5], abs=0.5)]
     tab.button("Zoom").click()
-    # The run must outlast the next steps on any computer, so it is first told to wait.
-    daemon.http.patch(
-        f"/runs/{run['id']}", json={"min_transients": 10**6, "max_transients": None}
-    ).raise_for_status()
+    picture(tab, "03b-twenty-lines")
+
+
+def go_on_for_a_night(tab):
+    """This goal outlasts the next steps on any computer."""
+    tab.button("Go on…").click()
+    tab.field("Stop when").select_option("snr")
+    tab.field("Signal-to-noise ratio").fill("300")
+    tab.field("Transient limit").fill("")
+    tab.button("Go on").click()
+    expect(tab["#state"]).to_have_text("Acquiring")
+    expect(tab["#disk"]).to_contain_text("free, enough for")
 
 
 def queue_two_samples(tab, daemon):
@@ -110,21 +120,15 @@ def queue_two_samples(tab, daemon):
 
 
 def change_the_goal_in_mid_run(tab, daemon, run):
-    daemon.wait(run["id"], lambda run: len(run["lines"]) >= 20)
-    expect(tab["#disk"]).to_contain_text("free, enough for")
     tab.button("Change…").click()
-    tab.field("Stop when").select_option("snr")
-    tab.field("Signal-to-noise ratio").fill("8")
-    tab.field("Lines wanted").fill("")
-    tab["#more summary"].click()
-    tab.field("Fewest transients").fill("")
+    tab.field("Stop when").select_option("precision")
+    tab.field("Precision").fill("40")
     picture(tab, "05-changing")
-    tab["#more summary"].click()
     tab.button("Apply").click()
-    expect(tab["#sentence"]).to_contain_text("Stop: the signal-to-noise ratio")
+    expect(tab["#sentence"]).to_contain_text(re.compile("^Stop: .* and 40 % was asked for"))
     ended = wait_for_plots(tab, daemon)
     assert (ended["id"], ended["reason"]) == (run["id"], "goal_met")
-    assert ended["snr"] >= 8
+    assert max(line["amplitude_se"] / line["amplitude"] for line in ended["lines"]) <= 0.4
     assert not [line for line in ended["lines"] if 75 < line["ppm"] < 79]
     expect(tab["#records section"].filter(has_text="Changes")).to_contain_text("Lines wanted: 1 → 20")
     expect(tab["#queue"]).to_be_hidden()
