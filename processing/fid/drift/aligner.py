@@ -16,11 +16,11 @@ from math import ceil, sqrt
 import numpy as np
 from numpy.typing import NDArray
 
-from spinstop.processing.fid.drift.corrections import field_corrections
+from spinstop.processing.fid.drift.corrections import field_corrections, roughness
 from spinstop.processing.fid.drift.cycles import cycle_along, phases_of
 from spinstop.processing.fid.drift.follower import POOLED_SCANS, VISIBLE, Follower
 from spinstop.processing.fid.drift.motion import Motion
-from spinstop.processing.fid.drift.paths import Path
+from spinstop.processing.fid.drift.paths import Path, retraced
 from spinstop.processing.fid.drift.searches import SOONEST, Searches
 from spinstop.processing.fid.drift.stack import Stack
 from spinstop.processing.fid.drift.template import Template, template_of
@@ -38,6 +38,10 @@ _RENEWAL, _RECEIVER_RENEWAL = 1.2, 1.5
 _NEARLY, _LATEST = 0.85, 1.6
 # Up to this matched power in the average, a line is better placed by one track than by following it.
 _WEAK = 200.0
+# From this matched power on, the noise in the template hardly matters.
+_SHARP_TEMPLATE = 500.0
+# From this matched power in one scan on, no noise peak is taken for the line.
+_UNMISTAKABLE = 60.0
 # Paths are sought through about so many groups, once there are too many scans to take them singly.
 _PATH_GROUPS = 16
 # A line that single scans show counts as missing from the average while that has less of its power than this.
@@ -143,12 +147,13 @@ class Aligner:
         stack, average = self.stack, self.stack.average
         self._renewed, noise = average.count, from_scans(average)
         level = self.searches.plain_level(noise.samples)
-        ratio = 0.75 * level if is_found or self.follower else power_ratio(level, noise.samples)
+        sure = power_ratio(level, noise.samples)
+        ratios = (0.75 * level if is_found or self.follower else sure), min(sure, 2 * level)
         mean = (
             stack.signal() if stack.record.has_moved else stack.receiver.without_interference(stack.signal())
         )
         regions = self.searches.regions
-        template = template_of(mean, average.count, noise, average.bank, regions, ratio, stack.dead_time)
+        template = template_of(mean, average.count, noise, average.bank, regions, ratios, stack.dead_time)
         if template and self.follower:
             self.follower.renew(template)
         elif template:
@@ -184,11 +189,18 @@ class Aligner:
         """Follows the early scans from the first, and again with the sharper template that this gives."""
         stack, scatter = self.stack, None
         scans, times = self._cleaned(np.array(stack.early), stack.numbers), stack.numbers.astype(float)
-        for sharpest in (True, True, False):
+        sharpenings = 2 if guides is not None or not stack.record.has_moved else 1
+        if guides is None and self.template and self.template.power * len(scans) > _SHARP_TEMPLATE:
+            sharpenings -= 1
+        for sharpest in [True] * sharpenings + [False]:
             if not (template := self.template):
                 return
-            if guides is None and stack.record.has_moved:
-                guides = stack.history.track()[2].imag
+            if stack.record.has_moved:
+                so_far = stack.history.track()[2]
+                guides = so_far.imag
+                if template.power < _UNMISTAKABLE and roughness(guides) > template.rate:
+                    noise = float(self.follower.scatter.noise.mean()) if self.follower else 1.0
+                    guides = retraced(scans, template, so_far, noise)
             start = np.array([0.0, 0.0 if guides is None else guides[0], 0.0])
             motion = Motion(template, times[0] - 1, start, (3 * template.rate, template.rate))
             self.follower = Follower(template, motion, scatter)

@@ -1,9 +1,12 @@
 """What the user is told about the movement of the scans."""
 
 from collections.abc import Iterator, Sequence
-from math import degrees, sqrt
+from math import degrees, exp, sqrt
+
+import numpy as np
 
 from spinstop.processing.fid.drift.aligner import Aligner
+from spinstop.processing.fid.drift.corrections import roughness
 from spinstop.processing.fid.drift.follower import VISIBLE
 from spinstop.processing.linalg.line import Line
 from spinstop.processing.rule.findings import FailedCheck
@@ -67,6 +70,23 @@ def loss_check(aligner: Aligner, lines: Sequence[Line]) -> Iterator[FailedCheck]
             f"{100 * share:.0f} % too low. Check the sample and the pulse, and let the magnet settle.",
             withholds_goal=share > _MOST_LOST,
         )
+
+
+def shift_error(aligner: Aligner) -> float:
+    """The standard error of the mean shift that comes from misplaced scans, in radians a point.
+
+    A fit to the aligned average does not see scans that were put on a noise peak or a wrong part of a track.
+    The factors are set so that the intervals of `python -m benchmarks.drift intervals` hold.
+    """
+    if not (template := aligner.template) or not aligner.stack.record.has_moved:
+        return 0.0
+    shifts = aligner.stack.history.track()[2].imag
+    # A share of the scans as large as the amplitude's relative error may lie up to two widths from the track.
+    along = min(np.ptp(shifts) / 2, 4 * template.rate) ** 2 / (
+        2 * template.power * aligner.stack.average.count
+    )
+    single = 9 * roughness(shifts) ** 2 / len(shifts)
+    return sqrt((along + single) * exp(-template.power / 3))
 
 
 def drift_rate(aligner: Aligner) -> float | None:

@@ -10,6 +10,9 @@ import numpy as np
 
 from spinstop.processing.types import ComplexArray, RealArray
 
+# Up to so many phasors are quickest made one by one.
+_FEW_VALUES = 512
+
 
 def corrected(scans: ComplexArray, corrections: ComplexArray) -> ComplexArray:
     """The scans [n, points], each with its correction taken out."""
@@ -23,8 +26,15 @@ def field_corrections(omega: RealArray, dead_time: float) -> ComplexArray:
     return omega * complex(dead_time, 1)
 
 
+def roughness(omega: RealArray) -> float:
+    """The rms step of a random walk that is as uneven as these shifts. A steady drift has none."""
+    return float(np.sqrt(np.sum(np.diff(omega, 2) ** 2) / (2 * max(len(omega) - 2, 1))))
+
+
 def phasors(omega: RealArray, points: int) -> ComplexArray:
     """exp(iωn) as [len(omega), points]: the outer product of two short series is ten times as fast."""
+    if len(omega) * points <= _FEW_VALUES:
+        return np.exp(1j * omega[:, None] * np.arange(points))
     side = ceil(points**0.5)
     fine = np.exp(1j * np.outer(omega, np.arange(side)))
     coarse = np.exp(1j * np.outer(omega, np.arange(side) * side))

@@ -44,26 +44,24 @@ class Scatter:
 
     def __init__(self) -> None:
         self.count = 0.0
+        self.noise: RealArray = np.ones(2)
+        """The variance of each score."""
         self._sums = np.zeros(2)
         self._latest: ComplexArray | None = None
         self._run = np.zeros(3)
         """Over the whole run: the differences, and the sums of their squares in amplitude and in phase."""
 
-    @property
-    def noise(self) -> RealArray:
-        """The variance of each score."""
-        return np.maximum((self._sums + _NOISE_PRIOR) / (self.count + _NOISE_PRIOR), 1.0)
-
     def add(self, scores: ComplexArray) -> None:
         """Takes the scores of consecutive scans, each at the phase and frequency that it was given."""
-        steps = np.diff(scores if self._latest is None else np.vstack([self._latest, scores]), axis=0)
+        joined = scores if self._latest is None else np.concatenate([self._latest, scores])
+        steps = joined[1:] - joined[:-1]
+        squares = (steps.real**2).sum(axis=0) / 2
         fading = exp(-len(scores) / _NOISE_MEMORY)
-        self._latest = scores[-1]
-        self._sums = fading * self._sums + (steps.real**2).sum(axis=0) / 2
+        self._latest = scores[-1:]
+        self._sums = fading * self._sums + squares
         self.count = fading * self.count + len(steps)
-        self._run += np.array(
-            [len(steps), np.sum(steps[:, 0].real ** 2) / 2, np.sum(steps[:, 0].imag ** 2) / 2]
-        )
+        self.noise = np.maximum((self._sums + _NOISE_PRIOR) / (self.count + _NOISE_PRIOR), 1.0)
+        self._run += (len(steps), squares[0], steps[:, 0].imag @ steps[:, 0].imag / 2)
 
     def phase_excess(self, sigmas: float) -> float:
         """The variance of the phase score beyond noise, if it is so many standard errors, and otherwise 0."""
@@ -228,21 +226,25 @@ class Follower:
         reach = min(ceil(_REACH * template.rate * size / (2 * pi)), size // 2)
         places = np.arange(-reach, reach + 1)
         omega = places * (2 * pi / size)
-        match = fft.fft(products, size)[places] * np.exp(-1j * omega * template.time[0])
-        weight, pull = 2 * count / self.scatter.noise.mean(), 1 / spreads[0] ** 2
+        both = np.array([products, products * template.lateness])
+        match, late = fft.fft(both, size)[:, places] * np.exp(-1j * omega * template.time[0])
+        noise, loudness = float(self.scatter.noise.mean()), template.loudness_at(omega)
+        weight, pull = 2 * count / noise, 1 / spreads[0] ** 2
         height = np.abs(weight * match + pull)
-        is_top = np.pad((height[1:-1] >= height[:-2]) & (height[1:-1] >= height[2:]), 1)
+        is_top = np.zeros(len(height), bool)
+        is_top[1:-1] = (height[1:-1] >= height[:-2]) & (height[1:-1] >= height[2:])
         # A multiplet matches nearly as well when shifted by its splitting, and interference may match better.
         # So a match counts only up to most of what the line should give, and then the nearer one wins.
         # A tone that does not decay shows itself by how late its share of the match comes.
         sizes = np.abs(match) + 1e-300
-        late = fft.fft(products * ((template.time - template.centre) / template.spread), size)[places]
-        lateness = (late * np.exp(-1j * omega * template.time[0]) * match.conj()).real / sizes
+        lateness = (late * match.conj()).real / sizes
         counted = sizes - 2 * np.maximum(lateness - 0.3 * sizes - 2 * sqrt(power / weight), 0)
-        height = np.abs(match / sizes * np.clip(weight * counted, 0, max(0.75 * weight * power, 40.0)) + pull)
+        counted = np.clip(weight * counted, 0, max(0.75 * weight * power, 40.0))
+        # Where the noise is louder, neither a match nor the lack of one says as much.
+        height = np.abs(match / sizes * counted / loudness + pull) - weight * power / (2 * loudness)
         if count > 1:  # Interference scatters from scan to scan, as the line does not.
             scatter = fft.fft(each, size)[:, places].var(axis=0, ddof=1)
-            is_top &= scatter < 3 * power * self.scatter.noise.mean() + 0.1 * sizes**2
+            is_top &= scatter < 3 * power * noise + 0.1 * sizes**2
         best = int(np.where(is_top, height - 2 * np.log1p((omega / spreads[1]) ** 2 / 3), -np.inf).argmax())
         if not is_top[best]:
             return np.zeros(2)
@@ -263,10 +265,12 @@ class Follower:
         match, grid = np.abs(fft.fft(self._pool, size)), 2 * pi * fft.fftfreq(size)
         if template.power >= VISIBLE:  # The search in single scans reaches that far.
             match[np.abs(grid) < _REACH * template.rate] = 0
-        height, noise = match.max(), self.scatter.noise.mean()
+        loudness = template.loudness_at(grid)
+        place = int((match**2 / loudness).argmax())
+        height, noise = match[place], self.scatter.noise.mean() * loudness[place]
         if not 0.6 * power < height < 1.5 * power or height**2 < 18 * noise * power:
             return False
-        phase, omega = _polished(self._pool, template, float(grid[match.argmax()]), 2 * pi / size)
+        phase, omega = _polished(self._pool, template, float(grid[place]), 2 * pi / size)
         if abs(np.exp(1j * phase) - 1) > 1:  # A step of the field leaves the phase at the pulse as it was.
             return False
         self._motion.jump(0.0, omega, 2 * template.rate / sqrt(power))

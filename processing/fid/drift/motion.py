@@ -75,6 +75,7 @@ class Motion:
         """The variance that one transient adds to each part of the state."""
         self._memory = np.column_stack([one[:, 1], other[:, 2], np.ones(len(one))])
         """1 where a part of the state wanders, and 0 where it scatters about zero."""
+        self._kept = self._memory[:, :, None] * self._memory[:, None, :]
 
     @property
     def best(self) -> int:
@@ -92,9 +93,11 @@ class Motion:
     def advance(self, time: float, scans: int) -> None:
         """Moves on to the mean of so many scans at this time."""
         step, self._time = time - self._time, time
-        transition = self._memory[:, :, None] * np.array([[1, 0, 0], [0, 1, step], [0, 0, 1]])
-        self._state = np.einsum("bij,bj->bi", transition, self._state)
-        covariance = transition @ self._covariance @ transition.transpose(0, 2, 1)
+        self._state = self._state @ np.array([[1, 0, 0], [0, 1, 0], [0, step, 1]]) * self._memory
+        covariance = self._covariance.copy()
+        covariance[:, 1] += step * covariance[:, 2]
+        covariance[:, :, 1] += step * covariance[:, :, 2]
+        covariance *= self._kept
         added = self._noise * np.where(self._memory > 0, step, 1 / scans)
         covariance.reshape(-1, 9)[:, ::4] += added
         covariance[:, 1:, 1:] += added[:, 2, None, None] * np.array([[step**2 / 3, step / 2], [step / 2, 0]])
@@ -131,9 +134,10 @@ class Motion:
         gain = self._covariance[:, :, :2] @ inverse
         self._state = self._state + np.einsum("bij,bj->bi", gain, surprise)
         # Joseph's form stays positive where a measure is a million times as precise as the prediction.
-        rest = np.eye(3) - np.pad(gain, ((0, 0), (0, 0), (0, 1)))
-        self._covariance = rest @ self._covariance @ rest.transpose(0, 2, 1)
-        self._covariance += gain @ covariance @ gain.transpose(0, 2, 1)
+        rest = self._covariance - gain @ self._covariance[:, :2]
+        weighted = (gain.reshape(-1, 2) @ covariance).reshape(gain.shape)
+        rest += (weighted - rest[:, :, :2]) @ gain.transpose(0, 2, 1).copy()
+        self._covariance = (rest + rest.transpose(0, 2, 1)) / 2
 
     def jump(self, phase: float, omega: float, error: float) -> None:
         """The line was found again, this far from the forecast. `error` is that of the frequency."""

@@ -8,13 +8,14 @@ under exp(−s) for each start, however many paths there are.
 
 from dataclasses import dataclass
 from itertools import pairwise
-from math import log, pi, sqrt
+from math import ceil, log, pi, sqrt
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 from scipy.special import fdtri
 
+from spinstop.processing.fid.drift.template import Template
 from spinstop.processing.fid.filter_bank import Row
 from spinstop.processing.fid.regions import Regions
 from spinstop.processing.types import ComplexArray, RealArray
@@ -28,6 +29,8 @@ _MOVING, _STAYING = 6.0, 2.0
 _TALLEST = 25.0
 # So many paths are tried. Each that turns out to be interference is blanked for the next.
 _TRIES = 3
+# A path is retraced within so many decay rates of where it ran.
+_REACH = 50.0
 
 
 @dataclass(frozen=True)
@@ -98,6 +101,33 @@ def find_path(
         for each in spectra:
             each.blank(path.omega)
     return None
+
+
+def retraced(scans: ComplexArray, template: Template, corrections: ComplexArray, noise: float) -> RealArray:
+    """The likeliest shifts of the scans, now that the signal's shape is known and their phases roughly so.
+
+    This mends the places where a path, or the follower, took a noise peak or a neighbouring line.
+
+    Args:
+        scans: Single scans, without the receiver's share.
+        template: Made from these scans, aligned with `corrections`.
+        corrections: One for each scan.
+        noise: The variance of the template's scores.
+    """
+    size = fft.next_fast_len(max(len(template.filter), ceil(2 * pi / template.rate)))
+    step, dead_time = 2 * pi / size, template.time[0]
+    reach = min(ceil((np.ptp(corrections.imag) / 2 + _REACH * template.rate) / step), (size - 1) // 2)
+    places = round((corrections.imag.min() + corrections.imag.max()) / (2 * step)) + np.arange(
+        -reach, reach + 1
+    )
+    omega = places * step
+    match = fft.fft(template.products(scans), size).take(places, axis=1, mode="wrap")
+    match *= np.exp(-1j * omega * dead_time)
+    # A von Mises prior on the phase at the pulse, as narrow as the phases so far have been.
+    usual = np.exp(1j * (corrections.real - corrections.imag * dead_time)).mean()
+    pull, weights = usual / (0.15 + 2 * (1 - abs(usual))), 2 / (noise * template.loudness_at(omega))
+    scores = np.abs(weights * match + pull) - weights * template.power / 2
+    return omega[_viterbi(scores)[1]]
 
 
 class _Spectra:

@@ -19,9 +19,9 @@ from spinstop.processing.fid.regions import Regions
 from spinstop.processing.rule.evidence import power_ratio, ratio_evidence, threshold
 from spinstop.processing.types import ComplexArray, RealArray
 
-_TRACK_SHARE, _CYCLE_SHARE, _PATH_SHARE = 0.16, 0.02, 0.02
+_TRACK_SHARE, _CYCLE_SHARE, _PATH_SHARE = 0.32, 0.02, 0.02
 SEARCH_SHARE = _TRACK_SHARE + _CYCLE_SHARE + _PATH_SHARE
-"""The share of the false-stop rate that the searches spend. It raises a steady line's threshold by 0.2."""
+"""The share of the false-stop rate that the searches spend. It raises a steady line's threshold by 0.45."""
 
 SOONEST = 1.04
 """The thresholds allow for a search whenever the scans have grown by 8 and by this factor."""

@@ -1,6 +1,7 @@
 """The matched filter of what the scans have in common, and the measure of a scan against it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from math import ceil, pi, sqrt
 
 import numpy as np
@@ -11,13 +12,14 @@ from spinstop.processing.fid.drift.corrections import phasors
 from spinstop.processing.fid.filter_bank import FilterBank
 from spinstop.processing.fid.noise import Noise
 from spinstop.processing.fid.regions import Regions
-from spinstop.processing.rule.bands import Mask
 from spinstop.processing.types import ComplexArray, RealArray
 
 # Below this matched power over the noise, a few Lorentzians match a line better than the noisy mean does.
 _SHAPED, _MOST_LINES = 1000.0, 4
 # What decays within 6 points is taken for ringing.
 _FASTEST_RATE = 1 / 6
+# The measured floor of white noise varies by up to this factor across the spectrum.
+_EVEN_NOISE = 1.5
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,18 @@ class Template:
     """The standard deviation of the same."""
     omega: float
     """The frequency of the strongest line."""
+    loudness: RealArray
+    """For each point of the spectrum, the noise over that at the strongest line, and at least 1."""
+
+    def loudness_at(self, shifts: RealArray) -> RealArray:
+        """`loudness` where the strongest line would be after each of these shifts."""
+        places = np.rint((self.omega + shifts) * (len(self.loudness) / (2 * pi))).astype(np.intp)
+        return self.loudness.take(places, mode="wrap")
+
+    @cached_property
+    def lateness(self) -> RealArray:
+        """`time` less `centre`, in units of `spread`."""
+        return (self.time - self.centre) / self.spread
 
     @property
     def rate(self) -> float:
@@ -62,11 +76,11 @@ class Template:
         decay rate, in which noise shows equally but drift does not.
         """
         level = products.sum(axis=1) - self.power
-        tilt = products @ ((self.time - self.centre) / self.spread)
-        scores: ComplexArray = np.column_stack([level, tilt])
+        tilt = products @ self.lateness
+        scores: ComplexArray = np.array([level, tilt]).T
         return scores * sqrt(2 / self.power)
 
-    @property
+    @cached_property
     def sensitivity(self) -> RealArray:
         """The matrix that turns the imaginary parts of `scores` into a phase at the pulse and a frequency."""
         return np.array([[1, -self.centre / self.spread], [0, 1 / self.spread]]) / sqrt(2 * self.power)
@@ -78,7 +92,7 @@ def template_of(
     noise: Noise,
     bank: FilterBank,
     regions: Regions,
-    ratio: float,
+    ratios: tuple[float, float],
     dead_time: float,
 ) -> Template | None:
     """The template of an average, or None if it shows no line.
@@ -88,29 +102,33 @@ def template_of(
         noise: Its noise.
         bank: The filters in which lines are sought.
         regions: Lines in its excluded bands are left out.
-        ratio: A line counts from this matched power over its variance on.
+        ratios: The matched powers over the variance from which the first line counts, and any other.
         dead_time: From the pulse to the first point, in points.
     """
     points, power = len(mean), np.abs(bank.respond(mean)) ** 2
-    needed = ratio * noise.cells
-    if (best := _tallest(power, needed, bank, regions)) is None:
+    floor = noise.floor.take(np.rint(bank.omega * (points / (2 * pi))).astype(np.intp), mode="wrap")
+    if (best := _tallest(power / floor, ratios[0] * noise.cells / floor, bank, regions)) is None:
         return None
+    needed = ratios[1] * noise.cells
     omega = float(bank.omega[best])
-    # One level of noise serves for all lines: uneven weights would reward a shift into the quieter parts.
-    variance = float(noise.floor[round(omega * points / (2 * pi))]) / points
+    # Lines in louder noise count for less. Those in quieter noise count no more, which would reward a shift.
+    variance, loudness = float(floor[best]) / points, np.maximum(noise.floor / (_EVEN_NOISE * floor[best]), 1)
     if power[best] < _SHAPED * variance:
-        signal, lines = _lorentzians(mean, best, needed, bank, regions)
-        profile = np.abs(signal) ** 2
-        profile *= max(1 - 2 * lines * variance / profile.sum(), 0.5)
+        exponents, lines = _lorentzians(mean, best, needed, bank, regions)
+        weights = 1 / loudness.take(np.rint(exponents.imag * points / (2 * pi)).astype(np.intp), mode="wrap")
+        signal = weights @ lines
+        profile = (signal * lines.sum(axis=0).conj()).real
+        profile *= max(1 - 2 * len(lines) * variance / profile.sum(), 0.5)
     else:
         row = bank.rows[bank.row_of[best]]
-        cells = np.flatnonzero((power > needed)[row.cells])
+        cells = np.union1d(np.flatnonzero((power > needed)[row.cells]), best - row.cells.start)
         near = np.zeros(points, bool)
         near[np.rint(cells * points / row.size).astype(np.intp) % points] = True
         near = maximum_filter1d(near, min(2 * ceil(2 * row.rate * points) + 5, points), mode="wrap")
         near &= regions.allowed(2 * pi * fft.fftfreq(points))
-        signal, profile = _denoised(mean, near, float(noise.bins @ near) / points**2, row.rate)
-    return _centred(mean, signal / (variance * count), profile / (variance * count), omega, dead_time)
+        signal, profile = _denoised(mean, near / loudness, noise.bins, row.rate)
+    scale = 1 / (variance * count)
+    return _centred(mean, signal * scale, profile * scale, omega, loudness, dead_time)
 
 
 def _tallest(power: RealArray, needed: RealArray, bank: FilterBank, regions: Regions) -> int | None:
@@ -123,8 +141,8 @@ def _tallest(power: RealArray, needed: RealArray, bank: FilterBank, regions: Reg
 
 def _lorentzians(
     mean: ComplexArray, first: int, needed: RealArray, bank: FilterBank, regions: Regions
-) -> tuple[ComplexArray, int]:
-    """The sum of the strongest few lines, and their number. The first is at the cell `first`."""
+) -> tuple[ComplexArray, ComplexArray]:
+    """The exponents and the values of the strongest few lines. The first is at the cell `first`."""
     cell: int | None = first
     exponents, lines, left = [], [], mean
     while cell is not None:
@@ -135,9 +153,11 @@ def _lorentzians(
         is_full = len(lines) == _MOST_LINES
         cell = None if is_full else _tallest(np.abs(bank.respond(left)) ** 2, needed, bank, regions)
     if len(lines) > 1:  # Each was fitted beside the lines that came after it.
-        for exponent, line in zip(exponents, lines, strict=True):
-            left = left + line - _best_line(left + line, exponent)[1]
-    return mean - left, len(lines)
+        for place, exponent in enumerate(exponents):
+            alone = left + lines[place]
+            lines[place] = _best_line(alone, exponent)[1]
+            left = alone - lines[place]
+    return np.array(exponents), np.array(lines)
 
 
 def _best_line(signal: ComplexArray, near: complex) -> tuple[complex, ComplexArray]:
@@ -155,25 +175,32 @@ def _best_line(signal: ComplexArray, near: complex) -> tuple[complex, ComplexArr
     return complex(-rates[one], omega[other]), line
 
 
-def _denoised(mean: ComplexArray, near: Mask, variance: float, rate: float) -> tuple[ComplexArray, RealArray]:
+def _denoised(
+    mean: ComplexArray, weights: RealArray, bins: RealArray, rate: float
+) -> tuple[ComplexArray, RealArray]:
     """The mean near its lines and while they last, and the share of each point in its matched power.
 
-    `variance` is the noise of one point of the mean, from the stretches `near` of its spectrum.
+    For each point of its spectrum, `weights` says how much it counts and `bins` gives its noise.
     """
     points = len(mean)
     # Zero-filling keeps the start from wrapping onto the end.
-    signal = fft.ifft(fft.fft(mean, 2 * points) * np.repeat(near, 2))[:points]
+    signal = fft.ifft(fft.fft(mean, 2 * points) * np.repeat(weights, 2))[:points]
     envelope = uniform_filter1d(np.abs(signal) ** 2, min(ceil(1 / rate), points))
     # A late point counts most in the measure of frequency, so it must stand out more.
-    needed = variance * np.linspace(1, 4, points) + 1e-300
+    needed = float(bins @ weights**2) / points**2 * np.linspace(1, 4, points) + 1e-300
     taper = 1 - needed / np.maximum(envelope, needed)
     ended = np.flatnonzero((taper == 0) & (np.arange(points) > 2 / rate))
     taper[ended[0] if len(ended) else points :] = 0
-    return signal * taper, ((mean * signal.conj()).real - variance) * taper
+    return signal * taper, ((mean * signal.conj()).real - float(bins @ weights) / points**2) * taper
 
 
 def _centred(
-    mean: ComplexArray, matched: ComplexArray, profile: RealArray, omega: float, dead_time: float
+    mean: ComplexArray,
+    matched: ComplexArray,
+    profile: RealArray,
+    omega: float,
+    loudness: RealArray,
+    dead_time: float,
 ) -> Template | None:
     """The template, turned so that the mean itself measures no phase and no frequency against it."""
     total = float(profile.sum())
@@ -191,4 +218,4 @@ def _centred(
         matched = matched * np.exp(-1j * np.angle(products.sum()))
         pull = (products @ (time - centre) / products.sum()).imag / spread**2
         matched = matched * np.exp(-1j * np.clip(pull, -0.5 / spread, 0.5 / spread) * (time - centre))
-    return Template(matched, time, total, centre, spread, omega)
+    return Template(matched, time, total, centre, spread, omega, loudness)

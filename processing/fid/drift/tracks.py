@@ -94,11 +94,13 @@ class TrackSearch:
         dead_time: float,
     ) -> None:
         self._bank, self._dead_time, self._count = bank, dead_time, int(segments.sizes.sum())
-        factor = ceil(len(fractions) / (64 if bank.points <= _LONG_RECORD else 32))
-        merged = replace(segments, times=fractions).merged(factor)
         scale = sqrt(float(variances.max()))
-        self._sums = (merged.sums * (1 / (scale * sqrt(self._count)))).astype(np.complex64)
-        self._fractions, self._variances = merged.times, variances / scale**2
+        self._variances = variances / scale**2
+        self._sums = (segments.sums * (1 / (scale * sqrt(self._count)))).astype(np.complex64)
+        self._fractions = fractions
+        factor = ceil(len(fractions) / (64 if bank.points <= _LONG_RECORD else 32))
+        self._merged = replace(segments, sums=self._sums, times=fractions).merged(factor)
+        """The coarse search takes fewer segments."""
 
     def candidates(
         self, rows: list[Row], regions: Regions, needed: float, near: float | None = None
@@ -138,11 +140,11 @@ class TrackSearch:
         """The best track of this row anywhere, and the best in the windows."""
         reach, step = reach_of(self._count, row, self._bank.points), 2 * pi / row.size
         spans, settlings = _trials(round(reach))
-        tracks = spans[:, None] * _shapes(self._fractions, settlings)
+        tracks = spans[:, None] * _shapes(self._merged.times, settlings)
         first, width = (0, row.size) if near is None else (round(near / step - reach), 2 * round(reach) + 1)
         margin = int(np.abs(tracks).max() * 1.5) + 4
         columns = np.arange(first - margin, first + width + margin)
-        spectra = fft.fft(self._sums[:, : len(row.weights)] * row.weights.astype(np.float32), row.size)
+        spectra = fft.fft(self._merged.sums[:, : len(row.weights)] * row.weights.astype(np.float32), row.size)
         spectra = spectra.take(columns, axis=1, mode="wrap")
         spectra *= self._factors(row.rate, 2 * pi * fft.fftfreq(row.size)[columns % row.size])
         power, trial = _sum_along(spectra, tracks, margin, width)
