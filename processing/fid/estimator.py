@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from math import degrees
+from math import degrees, hypot
 
 import numpy as np
 from numpy.typing import NDArray
@@ -115,6 +115,11 @@ class FidEstimator:
             results[name] *= coverage.factor
         lines, hz, rate = findings.results.lines, self._regions.hz_per_radian, checks.drift_rate(aligner)
         at_start_hz = np.array([line.frequency_hz for line in lines]) - (record.mean - record.first).imag * hz
+        if error_hz := checks.shift_error(aligner) * hz:
+            results["lines"] = tuple(
+                line.model_copy(update={"frequency_hz_se": hypot(line.frequency_hz_se or 0.0, error_hz)})
+                for line in lines
+            )
         if lines:
             strongest = np.argmax([line.amplitude for line in lines])
             results["resonance_hz"] = float(at_start_hz[strongest] + moved.imag * hz)

@@ -32,7 +32,7 @@ from spinstop.processing.types import ComplexArray, RealArray
 
 _FEWEST_SCANS = 4
 # The template is made anew, and the receiver measured again, when the scans have grown by these factors.
-_RENEWAL, _RECEIVER_RENEWAL = 1.2, 1.5
+_RENEWAL, _SHARP_RENEWAL, _RECEIVER_RENEWAL = 1.2, 2.0, 1.5
 # Tracks are sought again when the best so far would reach this share of the threshold, if it were a line, and
 # at the latest when the scans have grown by the second factor.
 _NEARLY, _LATEST = 0.85, 1.6
@@ -78,7 +78,7 @@ class Aligner:
             self.stack.add(some, their, corrections)
             count = self.stack.average.count
             survey, search = count >= 2 * self._surveyed, count >= self._next_search
-            if count >= _FEWEST_SCANS and (survey or search or count >= _RENEWAL * self._renewed):
+            if count >= _FEWEST_SCANS and (survey or search or count >= self._renewal * self._renewed):
                 self._review(survey, search)
 
     def search_now(self) -> bool:
@@ -100,7 +100,7 @@ class Aligner:
         """Renews the template. A survey looks for paths, and a search for tracks. Both look for cycles."""
         stack, count, before = self.stack, self.stack.average.count, self.template
         if survey or count >= _RECEIVER_RENEWAL * self._measured or (is_found and count > self._measured):
-            stack.receiver.update()
+            stack.receiver.update(stack.record.has_moved)
             self._measured = count
         self._renew_template(is_found)
         if self.template and not before and count > self._measured:  # It may be a spur that has just shown.
@@ -122,7 +122,9 @@ class Aligner:
             promise = self._seek_cycle()
         if search or (survey and self.unfollowed) or (self.template and not before):
             promise = max(promise, self._seek_track())
-            growth = _RENEWAL if self.template else np.clip(_NEARLY / max(promise, 0.1), SOONEST, _LATEST)
+            growth = (
+                self._renewal if self.template else np.clip(_NEARLY / max(promise, 0.1), SOONEST, _LATEST)
+            )
             self._searched, self._next_search = count, count * float(growth)
         if survey:
             self._surveyed = count
@@ -137,6 +139,16 @@ class Aligner:
         return not template or (
             template.power < VISIBLE and template.power * self.stack.average.count < _WEAK
         )
+
+    @property
+    def _is_sharp(self) -> bool:
+        """Single scans show the line, and the template's own noise hardly matters."""
+        template = self.template
+        return bool(template and _is_visible(template) and template.power * self._renewed > _SHARP_TEMPLATE)
+
+    @property
+    def _renewal(self) -> float:
+        return _SHARP_RENEWAL if self._is_sharp else _RENEWAL
 
     def _cleaned(self, scans: ComplexArray, numbers: NDArray[np.intp]) -> ComplexArray:
         """Recorded scans as the follower should see them."""
@@ -189,9 +201,7 @@ class Aligner:
         """Follows the early scans from the first, and again with the sharper template that this gives."""
         stack, scatter = self.stack, None
         scans, times = self._cleaned(np.array(stack.early), stack.numbers), stack.numbers.astype(float)
-        sharpenings = 2 if guides is not None or not stack.record.has_moved else 1
-        if guides is None and self.template and self.template.power * len(scans) > _SHARP_TEMPLATE:
-            sharpenings -= 1
+        sharpenings = 2 if guides is not None else (not stack.record.has_moved) + (not self._is_sharp)
         for sharpest in [True] * sharpenings + [False]:
             if not (template := self.template):
                 return

@@ -60,8 +60,11 @@ class Receiver:
         means: ComplexArray = np.divide(self.sums, np.maximum(self.sizes, 1)[:, None])
         return means
 
-    def update(self) -> None:
-        """Measures everything again. An offset turns with the receiver's phase, so it may have period 4."""
+    def update(self, has_drifted: bool) -> None:
+        """Measures everything again. An offset turns with the receiver's phase, so it may have period 4.
+
+        In the sum of a run that `has_drifted` far, a line dies as fast as ringing. So none is sought there.
+        """
         quarters = self.sums.reshape(-1, 4, self.sums.shape[1]).sum(axis=0)
         sizes = self.sizes.reshape(-1, 4).sum(axis=0)
         mean = quarters.sum(axis=0) / sizes.sum()
@@ -69,11 +72,16 @@ class Receiver:
         self._offsets = fft.ifft([offset_in(each) for each in harmonics], 4) * 4
         mean -= offset_in(mean)
         self.pickup = _spurs_in(mean)
-        self.ringing = length = max(self.ringing, *map(_ringing_in, harmonics))
+        latest = np.array(self._latest)
+        if not has_drifted:
+            scatter = latest[:, : _LONGEST_RINGING + 6].var(axis=0)
+            moving = np.maximum(scatter - 3 * latest[:, -_LONGEST_RINGING:].var(axis=0).mean(), 0)
+            self.ringing = max(self.ringing, *(_ringing_in(each, moving) for each in harmonics))
+        length = self.ringing
         power = np.abs(mean - self.pickup)[: length + 4] ** 2
         if length and power[:length].max() > _TOWERING * power[length:].mean():
             self.pickup[:length] = mean[:length]
-        self._interference = _interference_in(np.array(self._latest))
+        self._interference = _interference_in(latest)
 
     def without_interference(self, scans: ComplexArray) -> ComplexArray:
         """Takes out each strong tone, as the end of each scan shows it. The average keeps them as noise."""
@@ -155,12 +163,15 @@ def _tones(signals: ComplexArray, ratio: float) -> Iterator[tuple[ComplexArray, 
         yield phasors(np.array([omega]), points)[0], float(noise)
 
 
-def _ringing_in(signal: ComplexArray) -> int:
-    """The leading points over which the power falls faster than that of any line that can be followed."""
+def _ringing_in(signal: ComplexArray, moving: RealArray) -> int:
+    """The leading points over which the power falls faster than that of any line that can be followed.
+
+    `moving` is the power in those points that is missing from `signal` because it changes between scans.
+    """
     longest = min(_LONGEST_RINGING, len(signal) // 8)
     power = np.abs(signal[: longest + 6] - signal[len(signal) // 2 :].mean()) ** 2
     noise = np.median(np.abs(np.diff(signal[len(signal) // 2 :][:256])) ** 2) / log(2)
-    later = np.convolve(power[2:], np.full(4, 0.25), "valid")[:longest]
+    later = np.convolve((power + moving[: len(power)])[2:], np.full(4, 0.25), "valid")[:longest]
     falling = np.append(power[:longest] > 3 * later + 5 * noise, False)
     if not falling[:3].any():
         return 0
