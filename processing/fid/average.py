@@ -10,6 +10,14 @@ from spinstop.processing.types import ComplexArray, RealArray
 
 # The scatter of so many sub-averages gives an error bar to within a fifth.
 _GROUPS = 17
+# Long records get fewer, and their scans are worked on a few at a time: within 64 MB and 16 MB.
+_GROUP_VALUES, _BATCH_VALUES = 1 << 22, 1 << 20
+
+
+def batches(count: int, points: int) -> list[slice]:
+    """Divides so many rows of so many points into runs that take little memory."""
+    size = max(_BATCH_VALUES // points, 1)
+    return [slice(start, start + size) for start in range(0, count, size)]
 
 
 class Average:
@@ -26,7 +34,7 @@ class Average:
         """Σ|y − mean y|² for each cell of the bank."""
         self.bin_scatter = np.zeros(points)
         """The same for each point of the spectrum."""
-        self._subaverages = SubAverages(acquisition, _GROUPS)
+        self._subaverages = SubAverages(acquisition, min(_GROUPS, _GROUP_VALUES // points - 1))
         self._response: ComplexArray | None = None
 
     def add(self, scans: ComplexArray, sizes: RealArray | None = None) -> None:
@@ -34,8 +42,10 @@ class Average:
 
         This is Welford's update: √((k − 1)/k) times a scan's distance from the mean before it is pure noise.
         """
-        if not len(scans):
-            return
+        for batch in batches(*scans.shape):
+            self._add(scans[batch], None if sizes is None else sizes[batch])
+
+    def _add(self, scans: ComplexArray, sizes: RealArray | None) -> None:
         self._subaverages.add(scans, sizes)
         noise = np.empty_like(scans)
         for index, (scan, distance) in enumerate(zip(scans, noise, strict=True)):

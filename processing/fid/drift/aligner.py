@@ -16,6 +16,7 @@ from math import ceil, sqrt
 import numpy as np
 from numpy.typing import NDArray
 
+from spinstop.processing.fid.average import batches
 from spinstop.processing.fid.drift.corrections import field_corrections, roughness
 from spinstop.processing.fid.drift.cycles import cycle_along, phases_of
 from spinstop.processing.fid.drift.follower import POOLED_SCANS, VISIBLE, Follower
@@ -69,9 +70,10 @@ class Aligner:
         self._next_search = 2.0 * POOLED_SCANS
 
     def add(self, scans: ComplexArray, numbers: NDArray[np.intp]) -> None:
-        """Takes consecutive sound scans, and their transient numbers."""
-        for start in range(0, len(scans), POOLED_SCANS):
-            some, their = scans[start : start + POOLED_SCANS], numbers[start : start + POOLED_SCANS]
+        """Takes one or more consecutive sound scans, and their transient numbers."""
+        step = min(POOLED_SCANS, batches(*scans.shape)[0].stop)
+        for start in range(0, len(scans), step):
+            some, their = scans[start : start + step], numbers[start : start + step]
             corrections = np.zeros(len(some), complex)
             if self.follower:
                 corrections = self.follower.follow(self._cleaned(some, their), their.astype(float))
@@ -200,7 +202,9 @@ class Aligner:
     def _follow_again(self, guides: RealArray | None) -> None:
         """Follows the early scans from the first, and again with the sharper template that this gives."""
         stack, scatter = self.stack, None
-        scans, times = self._cleaned(np.array(stack.early), stack.numbers), stack.numbers.astype(float)
+        scans, times = np.array(stack.early), stack.numbers.astype(float)
+        for batch in batches(*scans.shape):
+            scans[batch] = self._cleaned(scans[batch], stack.numbers[batch])
         sharpenings = 2 if guides is not None else (not stack.record.has_moved) + (not self._is_sharp)
         for sharpest in [True] * sharpenings + [False]:
             if not (template := self.template):

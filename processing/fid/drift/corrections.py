@@ -18,7 +18,10 @@ def corrected(scans: ComplexArray, corrections: ComplexArray) -> ComplexArray:
     """The scans [n, points], each with its correction taken out."""
     if not corrections.any():
         return scans
-    return scans * phasors(-corrections.imag, scans.shape[1]) * np.exp(-1j * corrections.real)[:, None]
+    turned = phasors(-corrections.imag, scans.shape[1])
+    turned *= np.exp(-1j * corrections.real)[:, None]
+    turned *= scans
+    return turned
 
 
 def field_corrections(omega: RealArray, dead_time: float) -> ComplexArray:

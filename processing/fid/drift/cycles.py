@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from spinstop.processing.fid.average import Average
+from spinstop.processing.fid.drift.history import in_single_precision
 from spinstop.processing.fid.drift.paths import Path
 from spinstop.processing.fid.drift.receiver import Receiver
 from spinstop.processing.fid.filter_bank import Row
@@ -53,12 +54,16 @@ def best_cycle(receiver: Receiver, average: Average, rows: list[Row], regions: R
     bank, count = average.bank, average.count
     steps = np.arange(len(receiver.sizes))
     turns = np.exp(-1j * CYCLES[:, steps % CYCLES.shape[1]])
-    means = turns @ (receiver.removed(receiver.means(), steps) * receiver.sizes[:, None]) / count
-    means[:, : receiver.ringing] = 0
-    total = average.cell_scatter + count * np.abs(average.response()) ** 2
+    weights, length = turns * receiver.sizes / count, max(len(row.weights) for row in rows)
+    scale = float(np.sqrt(average.cell_scatter.max()) + np.abs(average.response()).max()) or 1.0
+    starts = receiver.removed(receiver.means(slice(length)), steps, slice(length))
+    starts[:, : receiver.ringing] = 0
+    means = in_single_precision(weights @ starts, 1 / scale)
+    total = (average.cell_scatter + count * np.abs(average.response()) ** 2) / scale**2
     best, plain, strength = CycleCandidate(0, 0.0), 0.0, 0.0
     for row in rows:
-        power = np.abs(fft.fft(means[:, : len(row.weights)] * row.weights, row.size)) ** 2
+        filtered = means[:, : len(row.weights)] * row.weights.astype(np.float32)
+        power = np.abs(fft.fft(filtered, row.size)).astype(float) ** 2
         power *= regions.allowed(bank.omega[row.cells])
         variance = total[row.cells] - count * power.max(axis=0)
         # The whole power in a filter is the same for every cycle. What the mean does not take is scatter.
@@ -68,7 +73,9 @@ def best_cycle(receiver: Receiver, average: Average, rows: list[Row], regions: R
         found = float(evidence(power[cycle + 1, cell], variance[cell], count))
         if found > best.evidence:
             turn = np.exp(-1j * bank.omega[row.cells][cell] * np.arange(len(row.weights)))
-            backward = abs(means[cycle + 1, -len(turn) :] @ (row.weights[::-1] * turn)) ** 2
+            end = slice(-len(turn), None)
+            ends = weights[cycle + 1] @ receiver.removed(receiver.means(end), steps, end)
+            backward = abs(ends @ (row.weights[::-1] * turn) / scale) ** 2
             if backward < power[cycle + 1, cell] / 3:
                 best, strength = CycleCandidate(int(cycle) + 1, found), power[cycle + 1, cell]
     return best if strength > 2 * plain else CycleCandidate(0, 0.0)

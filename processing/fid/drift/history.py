@@ -94,5 +94,10 @@ class History:
         return np.divide(sums, sizes[:, None])[sizes > sizes.max() / 2]
 
 
+def in_single_precision(values: ComplexArray, factors: RealArray | float) -> ComplexArray:
+    """The product, with no copy in double precision. The factors must bring the values near 1."""
+    return np.multiply(values, factors, out=np.empty(values.shape, np.complex64), casting="same_kind")
+
+
 def _in_pairs(values: list[ComplexArray]) -> list[ComplexArray]:
     return [one + other for one, other in zip(values[::2], values[1::2], strict=True)]

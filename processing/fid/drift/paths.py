@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from scipy import fft
 from scipy.special import fdtri
 
+from spinstop.processing.fid.drift.history import Segments, in_single_precision
 from spinstop.processing.fid.drift.template import Template
 from spinstop.processing.fid.filter_bank import Row
 from spinstop.processing.fid.regions import Regions
@@ -73,22 +74,22 @@ class Path:
 
 
 def find_path(
-    scans: ComplexArray, rows: list[Row], regions: Regions, chance: float, dead_time: float, least: float
+    segments: Segments, rows: list[Row], regions: Regions, chance: float, dead_time: float, least: float
 ) -> Path | None:
     """The path of the strongest line, or None.
 
     Args:
-        scans: Single scans, or sums of scans scaled to the noise of one, without the receiver's share.
+        segments: Single scans or sums of scans, without the receiver's share.
         rows: The filters to try.
         regions: No path runs through its excluded bands.
         chance: How often noise may give a path.
         dead_time: From the pulse to the first point, in points.
         least: Lines with less matched power than this are of no interest.
     """
-    scale = float(np.abs(scans).max())
+    scale = float(np.abs(segments.sums).max())
     if not scale > 0:
         return None
-    single = (scans / scale).astype(np.complex64)
+    single = in_single_precision(segments.sums, 1 / (scale * np.sqrt(segments.sizes)[:, None]))
     spectra = [_Spectra(single, row, regions, least / scale**2) for row in rows]
     level = log(2 * sum(row.size for row in rows) / chance)
     for _ in range(_TRIES):

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from spinstop.processing.fid.average import batches
 from spinstop.processing.fid.drift.corrections import phasors
 from spinstop.processing.types import ComplexArray, RealArray
 
@@ -24,7 +25,7 @@ _NEIGHBOURS = 24
 _LONGEST_RINGING = 32
 # Ringing with this many times the power of the points after it is measured by the first points themselves.
 _TOWERING = 25.0
-# Records longer than this keep 8 sums of scans instead of 16, to save memory.
+# Records longer than this keep 8 sums of scans instead of 16, and 4 scans, to save memory.
 _LONG_RECORD = 1 << 15
 
 
@@ -42,7 +43,7 @@ class Receiver:
         """So many points at the start of a scan hold ringing."""
         self._offsets = np.zeros(4, complex)
         self._interference = np.zeros((0, points), complex)
-        self._latest: deque[ComplexArray] = deque(maxlen=_LATEST_SCANS)
+        self._latest: deque[ComplexArray] = deque(maxlen=_LATEST_SCANS if points <= _LONG_RECORD else 4)
 
     @property
     def offset(self) -> complex:
@@ -55,9 +56,9 @@ class Receiver:
             self.sizes[step] += 1
             self._latest.append(scan.copy())
 
-    def means(self) -> ComplexArray:
-        """`sums` over `sizes`."""
-        means: ComplexArray = np.divide(self.sums, np.maximum(self.sizes, 1)[:, None])
+    def means(self, part: slice = slice(None)) -> ComplexArray:
+        """`sums` over `sizes`, for this part of the record."""
+        means: ComplexArray = np.divide(self.sums[:, part], np.maximum(self.sizes, 1)[:, None])
         return means
 
     def update(self, has_drifted: bool) -> None:
@@ -65,10 +66,10 @@ class Receiver:
 
         In the sum of a run that `has_drifted` far, a line dies as fast as ringing. So none is sought there.
         """
-        quarters = self.sums.reshape(-1, 4, self.sums.shape[1]).sum(axis=0)
-        sizes = self.sizes.reshape(-1, 4).sum(axis=0)
-        mean = quarters.sum(axis=0) / sizes.sum()
-        harmonics = fft.fft(quarters / sizes[:, None], axis=0) / 4 if sizes.all() else mean[None]
+        steps, sizes = np.arange(len(self.sizes)) % 4, self.sizes.reshape(-1, 4).sum(axis=0)
+        mean = self.sums.sum(axis=0) / sizes.sum()
+        turns = (-1j) ** np.outer(range(4), steps)
+        harmonics = turns / (4 * sizes[steps]) @ self.sums if sizes.all() else mean[None].copy()
         self._offsets = fft.ifft([offset_in(each) for each in harmonics], 4) * 4
         mean -= offset_in(mean)
         self.pickup = _spurs_in(mean)
@@ -81,6 +82,8 @@ class Receiver:
         power = np.abs(mean - self.pickup)[: length + 4] ** 2
         if length and power[:length].max() > _TOWERING * power[length:].mean():
             self.pickup[:length] = mean[:length]
+        del harmonics
+        latest -= latest.mean(axis=0)
         self._interference = _interference_in(latest)
 
     def without_interference(self, scans: ComplexArray) -> ComplexArray:
@@ -89,11 +92,15 @@ class Receiver:
             scans = scans - (scans @ (_windows(len(tone))[2] * tone.conj()))[..., None] * tone
         return scans
 
-    def removed(self, scans: ComplexArray, numbers: NDArray[np.intp]) -> ComplexArray:
-        """The scans without the offset and `pickup`."""
+    def removed(
+        self, scans: ComplexArray, numbers: NDArray[np.intp], part: slice = slice(None)
+    ) -> ComplexArray:
+        """The scans, or this part of each, without the offset and `pickup`."""
         if not (self._offsets.any() or self.pickup.any()):
             return scans
-        return scans - self._offsets[numbers % 4, None] - self.pickup
+        removed = scans - self.pickup[part]
+        removed -= self._offsets[numbers % 4, None]
+        return removed
 
     def sample_only(self, mean: ComplexArray) -> ComplexArray:
         """An average without `pickup` and its offset, and with zeros where the receiver rings."""
@@ -130,22 +137,25 @@ def _spurs_in(signal: ComplexArray) -> ComplexArray:
     return spurs
 
 
-def _interference_in(scans: ComplexArray) -> ComplexArray:
-    """[tones, points]: the strong tones of unit size that differ from scan to scan and do not decay."""
-    deviations, tones = scans - scans.mean(axis=0), []
+def _interference_in(deviations: ComplexArray) -> ComplexArray:
+    """[tones, points]: the strong tones of unit size that do not decay, in scans less their mean."""
+    tones = []
     for tone, _ in _tones(deviations, _STRONG_INTERFERENCE):
-        early, _, late = np.sum(np.abs((deviations * tone.conj()) @ _windows(len(tone)).T) ** 2, axis=0)
+        early, _, late = np.sum(np.abs(deviations @ (_windows(len(tone)) * tone.conj()).T) ** 2, axis=0)
         if early < 2 * late:
             tones.append(tone)
-    return np.array(tones).reshape(-1, scans.shape[1])
+    return np.array(tones).reshape(-1, deviations.shape[1])
 
 
 def _tones(signals: ComplexArray, ratio: float) -> Iterator[tuple[ComplexArray, float]]:
     """For the tallest peaks in the signals' power over `ratio` times the noise: exp(iωn), and the noise."""
     points = signals.shape[1]
     window, time = _windows(points).mean(axis=0), np.arange(points) - (points - 1) / 2
-    spectra = fft.fft(signals * window, 2 * points)
-    power = (spectra.real**2 + spectra.imag**2).mean(axis=0)
+    power, scale = np.zeros(2 * points), float(np.abs(signals[0]).max()) or 1.0
+    for batch in batches(len(signals), 2 * points):
+        spectra = fft.fft((signals[batch] * (window / scale)).astype(np.complex64), 2 * points)
+        power += (spectra.real**2 + spectra.imag**2).sum(axis=0)
+    power *= scale**2 / len(signals)
     left = power.copy()
     for _ in range(_MOST_TONES):
         place = int(left.argmax())
@@ -156,9 +166,9 @@ def _tones(signals: ComplexArray, ratio: float) -> Iterator[tuple[ComplexArray, 
         left.put(place + np.arange(-6, 7), 0, mode="wrap")
         omega = place * pi / points
         for _ in range(3):  # Newton's method on the height of the peak.
-            turned = signals * (window * phasors(np.array([-omega]), points)[0])
-            values = turned.sum(axis=1)
-            step = np.vdot(values, turned @ time).imag / (np.vdot(values, values).real * (window @ time**2))
+            turns = window * phasors(np.array([-omega]), points)[0]
+            values, slopes = signals @ turns, signals @ (turns * time)
+            step = np.vdot(values, slopes).imag / (np.vdot(values, values).real * (window @ time**2))
             omega += float(np.clip(step, -1 / points, 1 / points))
         yield phasors(np.array([omega]), points)[0], float(noise)
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft
 
 from spinstop.processing.fid.drift import cycles
-from spinstop.processing.fid.drift.corrections import field_corrections, phasors
+from spinstop.processing.fid.drift.corrections import corrected, field_corrections, phasors
 from spinstop.processing.fid.drift.history import Segments
 from spinstop.processing.fid.drift.paths import Path, find_path
 from spinstop.processing.fid.drift.stack import Stack
@@ -38,6 +38,8 @@ _FASTEST_RATE = 1 / 12
 # The two narrowest rows of the bank hold three quarters of its cells. The third still sees 87 % of the power
 # of a line that lasts half the record.
 _FIRST_ROW = 2
+# Filters of more points than this would take too much memory. Narrower lines are sought with this one.
+_LONGEST_FILTER = 1 << 17
 
 
 class Searches:
@@ -47,7 +49,7 @@ class Searches:
         self.regions = regions
         self._stack, self._rate, self._bank = stack, rate, stack.average.bank
         slow = [row for row in self._bank.rows if row.rate <= _FASTEST_RATE] or self._bank.rows[:1]
-        self.rows = slow[_FIRST_ROW:] or slow[-1:]
+        self.rows = [row for row in slow[_FIRST_ROW:] if len(row.weights) <= _LONGEST_FILTER] or slow[-1:]
         """The filters that are searched."""
         self._is_searched = [any(row is each for each in self.rows) for row in self._bank.rows]
         self._everywhere = [row.size for row in self._bank.rows]
@@ -81,10 +83,8 @@ class Searches:
     def path(self, segments: Segments) -> Path | None:
         """A path through single scans or groups that shows a line much better than the average does."""
         least = _PATH_GAIN * float(segments.sizes.mean()) * self.height()
-        scans, chance = segments.sums / np.sqrt(segments.sizes)[:, None], self._rate * _PATH_SHARE
-        path = find_path(
-            scans, self.rows, self.regions, chance / _PATH_SEARCHES, self._stack.dead_time, least
-        )
+        chance = self._rate * _PATH_SHARE / _PATH_SEARCHES
+        path = find_path(segments, self.rows, self.regions, chance, self._stack.dead_time, least)
         return path if path and path.power > least + path.variance * path.freedom else None
 
     def cycle(self) -> tuple[int, float]:
@@ -137,7 +137,8 @@ class Searches:
     def _is_better(self, track: Track, segments: Segments) -> bool:
         """Whether the average along a track shows the line clearly better than the present one does."""
         stack = self._stack
-        along = segments.aligned(self.corrections_of(track, segments.times)).sums.sum(axis=0)
+        corrections, length = self.corrections_of(track, segments.times), ceil(8 / track.rate)
+        along = corrected(segments.sums[:, :length], corrections).sum(axis=0)
         now = _top(stack.signal() * stack.average.count, track.omega - stack.record.mean.imag, track)
         gain = track.ratio * (1 - now / _top(along, track.omega, track))
         return gain > (_LATER_GAIN if stack.record.has_moved else _FIRST_GAIN)

@@ -1,11 +1,9 @@
 """The scans of a run as they are now aligned, and enough of them as recorded to align them differently."""
 
-from dataclasses import replace
-
 import numpy as np
 from numpy.typing import NDArray
 
-from spinstop.processing.fid.average import Average
+from spinstop.processing.fid.average import Average, batches
 from spinstop.processing.fid.drift.corrections import corrected
 from spinstop.processing.fid.drift.cycles import phases_of
 from spinstop.processing.fid.drift.history import History, Segments
@@ -80,7 +78,8 @@ class Stack:
         """Builds the average again, with one correction for each of `segments`."""
         if self.early:
             self._clear()
-            self._store(np.array(self.early), self.numbers, corrections)
+            for batch in batches(len(self.early), self._acquisition.points):
+                self._store(np.array(self.early[batch]), self.numbers[batch], corrections[batch])
         else:
             segments = self._segments().aligned(corrections)
             self._replace(segments, self.record.realigned(segments))
@@ -111,8 +110,11 @@ class Stack:
             return Segments(sums, np.ones(count), self.numbers.astype(float), np.zeros(count, complex))
         segments = self.history.segments()
         is_untouched = (segments.corrections == 0) & (not self.cycle)
-        static = self.receiver.pickup + self.receiver.offset * is_untouched[:, None]
-        return replace(segments, sums=segments.sums - segments.sizes[:, None] * static).as_recorded()
+        offset, pickup = self.receiver.offset, self.receiver.pickup
+        if offset or pickup.any():
+            for values, size, has_offset in zip(segments.sums, segments.sizes, is_untouched, strict=True):
+                values -= size * (pickup + offset * has_offset)
+        return segments.as_recorded()
 
     def _clear(self) -> None:
         self.average, self.history = Average(self._acquisition), History(self._acquisition.points)
@@ -120,7 +122,8 @@ class Stack:
 
     def _replace(self, segments: Segments, record: Record) -> None:
         self._clear()
-        segments = replace(segments, sums=segments.sums + np.outer(segments.sizes, self.receiver.pickup))
-        self.average.add(np.divide(segments.sums, segments.sizes[:, None]), segments.sizes)
+        for batch in batches(*segments.sums.shape):
+            segments.sums[batch] += np.outer(segments.sizes[batch], self.receiver.pickup)
+            self.average.add(segments.sums[batch] / segments.sizes[batch, None], segments.sizes[batch])
         self.history.add(segments)
         self.record = record

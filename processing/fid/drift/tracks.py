@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from spinstop.processing.fid.drift.corrections import phasors
-from spinstop.processing.fid.drift.history import Segments
+from spinstop.processing.fid.drift.history import Segments, in_single_precision
 from spinstop.processing.fid.filter_bank import FilterBank, Row
 from spinstop.processing.fid.regions import Regions
 from spinstop.processing.types import ComplexArray, RealArray
@@ -96,7 +96,7 @@ class TrackSearch:
         self._bank, self._dead_time, self._count = bank, dead_time, int(segments.sizes.sum())
         scale = sqrt(float(variances.max()))
         self._variances = variances / scale**2
-        self._sums = (segments.sums * (1 / (scale * sqrt(self._count)))).astype(np.complex64)
+        self._sums = in_single_precision(segments.sums, 1 / (scale * sqrt(self._count)))
         self._fractions = fractions
         factor = ceil(len(fractions) / (64 if bank.points <= _LONG_RECORD else 32))
         self._merged = replace(segments, sums=self._sums, times=fractions).merged(factor)
