@@ -1,5 +1,6 @@
 """Seeded runs through the stop rule, and the statistics that the parts share."""
 
+import argparse
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import TypeVar
@@ -27,6 +28,19 @@ class Effort:
     def repeat(self, run: Callable[[int], _Answer], count: int, first_seed: int) -> list[_Answer]:
         seeds = range(first_seed, first_seed + max(round(count * self.scale), 2))
         return list(run_batch(run, seeds, self.jobs))
+
+
+def run_parts(parts: dict[str, Callable[[Effort], None]], description: str | None) -> None:
+    """Runs the parts that the command line names."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(parts)}; by default all")
+    parser.add_argument("--jobs", type=int, default=1, help="processes")
+    parser.add_argument("--scale", type=float, default=1.0, help="share of the full number of runs")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(parts):
+        parser.error(f"no part is called {', '.join(unknown)}")
+    for name in arguments.parts or parts:
+        parts[name](Effort(arguments.jobs, arguments.scale))
 
 
 def blocks(source: Source, count: int) -> Iterator[ComplexArray]:

@@ -51,6 +51,13 @@ class DetectionLimit(NamedTuple):
     worst_omega: float
 
 
+class Start(NamedTuple):
+    """All that an analysis takes from the one before it."""
+
+    model: ComponentModel
+    measured: bool
+
+
 class InterimAnalysis:
     """The analysis of the average after one block. It starts from the components of the `earlier` one.
 
@@ -63,7 +70,7 @@ class InterimAnalysis:
         regions: Regions,
         options: FidOptions,
         budget: ErrorBudget,
-        earlier: "InterimAnalysis | None",
+        earlier: Start | None,
         reference: ShapeBand | None = None,
     ) -> None:
         self.average, self.regions, self.options, self.budget = average, regions, options, budget

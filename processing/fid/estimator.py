@@ -7,7 +7,7 @@ from math import degrees, hypot
 import numpy as np
 from numpy.typing import NDArray
 
-from spinstop.processing.fid.analysis import InterimAnalysis
+from spinstop.processing.fid.analysis import InterimAnalysis, Start
 from spinstop.processing.fid.average import Average
 from spinstop.processing.fid.drift import checks
 from spinstop.processing.fid.drift.aligner import Aligner
@@ -43,6 +43,8 @@ class FidEstimator:
         self._numbers: NDArray[np.intp] | None = None
         self._transients = 0
         self._analysis: InterimAnalysis | None = None
+        self._starts: dict[int, Start] = {}
+        """The components of the latest analysis, under the number of `Stack.rebuilds` for which they hold."""
         self._shift = 0j
         self._reference: Band | None = None
 
@@ -70,6 +72,7 @@ class FidEstimator:
     def add(self, scans: ComplexArray) -> None:
         numbers = self._transients + np.arange(len(scans)) if self._numbers is None else self._numbers
         self._numbers, self._transients = None, int(numbers[-1]) + 1
+        self._analysis = None  # For a long record it takes hundreds of megabytes.
         if isinstance(self._scans, Aligner):
             self._scans.add(scans, numbers)
         elif self._scans:
@@ -96,10 +99,12 @@ class FidEstimator:
 
     def _findings(self, average: Average, budget: ErrorBudget) -> Findings:
         """The components of the previous analysis are a start only as long as the scans stay as they were."""
-        earlier = self._analysis if self._analysis and self._analysis.average is average else None
+        rebuilds = self._scans.stack.rebuilds if isinstance(self._scans, Aligner) else 0
+        earlier, self._analysis = self._starts.get(rebuilds), None
         self._analysis = InterimAnalysis(
             average, self._regions, self._options, budget, earlier, self._reference
         )
+        self._starts = {rebuilds: Start(self._analysis.model, self._analysis.measured)}
         history = self._scans.stack.history if isinstance(self._scans, Aligner) else self._unaligned
         findings = findings_of(self._analysis, self._acquisition, self._shift)
         return replace(findings, stretches=partial(history.stretches, self._shift))

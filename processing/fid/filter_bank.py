@@ -20,6 +20,9 @@ _SLOWEST = 0.8
 _RATE_STEP = 2.4
 _FREQUENCY_STEP = 0.55
 _SHORTEST_DECAY = 4.0
+# Longer records do without the slowest rate, which has 43 % of the cells. A line whose T2 is the whole record
+# then loses 6 % of its power.
+_LONG_RECORD = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,7 @@ class FilterBank:
     def __init__(self, points: int) -> None:
         self.points = points
         self.rows: list[Row] = []
-        rate, start = _SLOWEST / points, 0
+        rate, start = _SLOWEST / points * (_RATE_STEP if points > _LONG_RECORD else 1), 0
         while rate <= 1 / _SHORTEST_DECAY:
             time = np.arange(min(points, ceil(5 / rate)))
             weights = np.exp(-rate * time)
@@ -52,7 +55,7 @@ class FilterBank:
             rate, start = rate * _RATE_STEP, start + size
         self.size = start
         self.omega = np.concatenate([2 * pi * fft.fftfreq(row.size) for row in self.rows])
-        self.row_of = np.repeat(np.arange(len(self.rows)), [row.size for row in self.rows])
+        self.row_of = np.repeat(np.arange(len(self.rows), dtype=np.int8), [row.size for row in self.rows])
         self._rates = np.array([row.rate for row in self.rows])
         self._lengths = np.array([len(row.weights) for row in self.rows])
         self._firsts = np.array([row.weights[0] for row in self.rows])

@@ -46,7 +46,7 @@ class Noise:
     @cached_property
     def floor(self) -> RealArray:
         """`bins` without narrow features."""
-        return _running_median(self.bins)
+        return running_median(self.bins)
 
     @cached_property
     def weighting(self) -> RealArray:
@@ -112,7 +112,7 @@ def from_spectrum(average: Average, residual: ComplexArray, has_lines: bool) -> 
     if has_lines:
         taper = _taper(points)
         residual = fft.fft(fft.ifft(residual) * taper) / sqrt(np.mean(taper**2))
-    floor = _running_median(np.abs(residual) ** 2) / log(2) + _least(average) * points
+    floor = running_median(np.abs(residual) ** 2) / log(2) + _least(average) * points
     # The floor is smooth, so a coarse copy of it is passed through the filters.
     coarse = _averaged_down(floor, min(points, _FLOOR_POINTS))
     size, cells = len(coarse), np.empty(bank.size)
@@ -156,7 +156,7 @@ def _median_span(points: int) -> int:
     return min(max(points // 16, 96), 1024, points - 1) | 1
 
 
-def _running_median(values: RealArray) -> RealArray:
+def running_median(values: RealArray) -> RealArray:
     """Medians over spans that overlap by three quarters, joined by straight lines."""
     points, span = len(values), _median_span(len(values))
     centres = np.arange(count := ceil(4 * points / span)) * points // count

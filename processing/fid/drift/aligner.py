@@ -22,7 +22,7 @@ from spinstop.processing.fid.drift.cycles import cycle_along, phases_of
 from spinstop.processing.fid.drift.follower import POOLED_SCANS, VISIBLE, Follower
 from spinstop.processing.fid.drift.motion import Motion
 from spinstop.processing.fid.drift.paths import Path, retraced
-from spinstop.processing.fid.drift.searches import SOONEST, Searches
+from spinstop.processing.fid.drift.searches import FASTEST_RATE, SOONEST, Searches
 from spinstop.processing.fid.drift.stack import Stack
 from spinstop.processing.fid.drift.template import Template, template_of
 from spinstop.processing.fid.noise import from_scans
@@ -85,18 +85,18 @@ class Aligner:
 
     def search_now(self) -> bool:
         """Brings the searches up to date, as an answer is about to be given. Says whether that changed it."""
-        average, unfollowed = self.stack.average, self.unfollowed
-        if average.count >= _FEWEST_SCANS and average.count > min(self._searched, self._surveyed):
-            self._review(average.count > self._surveyed, average.count > self._searched)
-        return self.stack.average is not average or self.unfollowed is not unfollowed
+        count, rebuilds, unfollowed = self.stack.average.count, self.stack.rebuilds, self.unfollowed
+        if count >= _FEWEST_SCANS and count > min(self._searched, self._surveyed):
+            self._review(count > self._surveyed, count > self._searched)
+        return self.stack.rebuilds > rebuilds or self.unfollowed is not unfollowed
 
     def take_up(self) -> bool:
         """Follows at once a line that the analysis has found. Says whether that changed the average."""
-        average = self.stack.average
-        if not self.template and average.count >= max(_FEWEST_SCANS, SOONEST * self._taken_up + 1):
-            self._taken_up = average.count
+        count, rebuilds = self.stack.average.count, self.stack.rebuilds
+        if not self.template and count >= max(_FEWEST_SCANS, SOONEST * self._taken_up + 1):
+            self._taken_up = count
             self._review(False, False, is_found=True)
-        return self.stack.average is not average
+        return self.stack.rebuilds > rebuilds
 
     def _review(self, survey: bool, search: bool, is_found: bool = False) -> None:
         """Renews the template. A survey looks for paths, and a search for tracks. Both look for cycles."""
@@ -167,7 +167,11 @@ class Aligner:
             stack.signal() if stack.record.has_moved else stack.receiver.without_interference(stack.signal())
         )
         regions = self.searches.regions
-        template = template_of(mean, average.count, noise, average.bank, regions, ratios, stack.dead_time)
+        # A line that a search has found is followed even if it is twice as broad as those that are sought.
+        fastest = FASTEST_RATE if stack.is_untouched else 2 * FASTEST_RATE
+        template = template_of(
+            mean, average.count, noise, average.bank, regions, ratios, stack.dead_time, fastest
+        )
         if template and self.follower:
             self.follower.renew(template)
         elif template:

@@ -15,6 +15,8 @@ from scipy import fft
 
 from spinstop.processing.fid.average import batches
 from spinstop.processing.fid.drift.corrections import phasors
+from spinstop.processing.fid.noise import running_median
+from spinstop.processing.linalg.inversion import hsvd_poles
 from spinstop.processing.types import ComplexArray, RealArray
 
 _MOST_TONES = 4
@@ -23,8 +25,8 @@ _LATEST_SCANS, _STRONG_INTERFERENCE = 8, 8.0
 # The noise beside a tone is the median over so many points of the spectrum on each side.
 _NEIGHBOURS = 24
 _LONGEST_RINGING = 32
-# Ringing with this many times the power of the points after it is measured by the first points themselves.
-_TOWERING = 25.0
+# Ringing is fitted over so many points.
+_RINGING_FIT = 48
 # Records longer than this keep 8 sums of scans instead of 16, and 4 scans, to save memory.
 _LONG_RECORD = 1 << 15
 
@@ -38,7 +40,7 @@ class Receiver:
         """Sum k holds the scans whose transient number leaves the remainder k."""
         self.sizes = np.zeros(steps)
         self.pickup = np.zeros(points, complex)
-        """What is the same in every scan, besides the offset: spurs, and ringing far over the signal."""
+        """What is the same in every scan, besides the offset: spurs and ringing."""
         self.ringing = 0
         """So many points at the start of a scan hold ringing."""
         self._offsets = np.zeros(4, complex)
@@ -73,15 +75,14 @@ class Receiver:
         self._offsets = fft.ifft([offset_in(each) for each in harmonics], 4) * 4
         mean -= offset_in(mean)
         self.pickup = _spurs_in(mean)
+        harmonics[0] -= self.pickup
         latest = np.array(self._latest)
         if not has_drifted:
             scatter = latest[:, : _LONGEST_RINGING + 6].var(axis=0)
             moving = np.maximum(scatter - 3 * latest[:, -_LONGEST_RINGING:].var(axis=0).mean(), 0)
             self.ringing = max(self.ringing, *(_ringing_in(each, moving) for each in harmonics))
-        length = self.ringing
-        power = np.abs(mean - self.pickup)[: length + 4] ** 2
-        if length and power[:length].max() > _TOWERING * power[length:].mean():
-            self.pickup[:length] = mean[:length]
+        if self.ringing:
+            self.pickup[:_RINGING_FIT] += _fast_decays((mean - self.pickup)[:_RINGING_FIT])
         del harmonics
         latest -= latest.mean(axis=0)
         self._interference = _interference_in(latest)
@@ -148,7 +149,7 @@ def _interference_in(deviations: ComplexArray) -> ComplexArray:
 
 
 def _tones(signals: ComplexArray, ratio: float) -> Iterator[tuple[ComplexArray, float]]:
-    """For the tallest peaks in the signals' power over `ratio` times the noise: exp(iωn), and the noise."""
+    """For the clearest peaks in the signals' power over `ratio` times the noise: exp(iωn), and the noise."""
     points = signals.shape[1]
     window, time = _windows(points).mean(axis=0), np.arange(points) - (points - 1) / 2
     power, scale = np.zeros(2 * points), float(np.abs(signals[0]).max()) or 1.0
@@ -156,14 +157,15 @@ def _tones(signals: ComplexArray, ratio: float) -> Iterator[tuple[ComplexArray, 
         spectra = fft.fft((signals[batch] * (window / scale)).astype(np.complex64), 2 * points)
         power += (spectra.real**2 + spectra.imag**2).sum(axis=0)
     power *= scale**2 / len(signals)
-    left = power.copy()
+    left = power / (running_median(power) + 1e-12 * power.max() + 1e-300)
     for _ in range(_MOST_TONES):
-        place = int(left.argmax())
-        noise = np.median(power.take(place + np.arange(-2 * _NEIGHBOURS, 2 * _NEIGHBOURS), mode="wrap"))
-        noise /= 1 - (1 - log(2)) / len(signals)  # From the median to the mean.
-        if left[place] <= ratio * noise:
+        if left[place := int(left.argmax())] <= ratio / 2:
             return
         left.put(place + np.arange(-6, 7), 0, mode="wrap")
+        noise = np.median(power.take(place + np.arange(-2 * _NEIGHBOURS, 2 * _NEIGHBOURS), mode="wrap"))
+        noise /= 1 - (1 - log(2)) / len(signals)  # From the median to the mean.
+        if power[place] <= ratio * noise:
+            continue
         omega = place * pi / points
         for _ in range(3):  # Newton's method on the height of the peak.
             turns = window * phasors(np.array([-omega]), points)[0]
@@ -187,6 +189,14 @@ def _ringing_in(signal: ComplexArray, moving: RealArray) -> int:
         return 0
     first = int(falling.argmax())
     return min(first + int(falling[first:].argmin()) + 2, longest)
+
+
+def _fast_decays(start: ComplexArray) -> ComplexArray:
+    """The part of the first points that dies within 6 points. The rest is the sample's."""
+    poles = hsvd_poles(start, min(4, len(start) // 4))
+    shapes = np.vander(poles / np.maximum(np.abs(poles), 1), len(start), increasing=True).T
+    amplitudes = np.linalg.lstsq(shapes, start)[0]
+    return np.dot(shapes, amplitudes * (np.abs(poles) < np.exp(-1 / 6)))
 
 
 @lru_cache(maxsize=4)

@@ -19,12 +19,15 @@ from spinstop.processing.fid.regions import Regions
 from spinstop.processing.rule.evidence import power_ratio, ratio_evidence, threshold
 from spinstop.processing.types import ComplexArray, RealArray
 
-_TRACK_SHARE, _CYCLE_SHARE, _PATH_SHARE = 0.32, 0.02, 0.02
+_TRACK_SHARE, _CYCLE_SHARE, _PATH_SHARE = 0.4, 0.02, 0.02
 SEARCH_SHARE = _TRACK_SHARE + _CYCLE_SHARE + _PATH_SHARE
-"""The share of the false-stop rate that the searches spend. It raises a steady line's threshold by 0.45."""
+"""The share of the false-stop rate that the searches spend. It raises a steady line's threshold by 0.6."""
 
 SOONEST = 1.04
 """The thresholds allow for a search whenever the scans have grown by 8 and by this factor."""
+
+FASTEST_RATE = 1 / 12
+"""Lines that decay faster are not sought: ringing looks like them, and drift does them little harm."""
 
 # Paths are sought whenever the scans have doubled, which happens at most about so many times.
 _PATH_SEARCHES = 20
@@ -33,8 +36,6 @@ _PATH_GAIN = 1.3
 # A line that the plain average shows is taken to drift if a track raises its power over the noise this much.
 # Once it has been aligned, the two parameters of a new track need only earn what noise would give them.
 _FIRST_GAIN, _LATER_GAIN = 7.0, 2.0
-# Lines that decay within 12 points are not sought: ringing looks like them, and drift does them little harm.
-_FASTEST_RATE = 1 / 12
 # The two narrowest rows of the bank hold three quarters of its cells. The third still sees 87 % of the power
 # of a line that lasts half the record.
 _FIRST_ROW = 2
@@ -48,7 +49,7 @@ class Searches:
     def __init__(self, stack: Stack, regions: Regions, rate: float) -> None:
         self.regions = regions
         self._stack, self._rate, self._bank = stack, rate, stack.average.bank
-        slow = [row for row in self._bank.rows if row.rate <= _FASTEST_RATE] or self._bank.rows[:1]
+        slow = [row for row in self._bank.rows if row.rate <= FASTEST_RATE] or self._bank.rows[:1]
         self.rows = [row for row in slow[_FIRST_ROW:] if len(row.weights) <= _LONGEST_FILTER] or slow[-1:]
         """The filters that are searched."""
         self._is_searched = [any(row is each for each in self.rows) for row in self._bank.rows]

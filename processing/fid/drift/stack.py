@@ -27,6 +27,8 @@ class Stack:
         self.receiver = Receiver(acquisition.points)
         self.average = Average(acquisition)
         """It is made anew whenever the scans are aligned afresh, as are `history` and `record`."""
+        self.rebuilds = 0
+        """So often that has happened."""
         self.history = History(acquisition.points)
         self.record = Record()
         self.cycle = 0
@@ -119,6 +121,7 @@ class Stack:
     def _clear(self) -> None:
         self.average, self.history = Average(self._acquisition), History(self._acquisition.points)
         self.record = Record()
+        self.rebuilds += 1
 
     def _replace(self, segments: Segments, record: Record) -> None:
         self._clear()

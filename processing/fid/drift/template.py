@@ -1,7 +1,8 @@
 """The matched filter of what the scans have in common, and the measure of a scan against it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from math import ceil, pi, sqrt
 
 import numpy as np
@@ -16,8 +17,6 @@ from spinstop.processing.types import ComplexArray, RealArray
 
 # Below this matched power over the noise, a few Lorentzians match a line better than the noisy mean does.
 _SHAPED, _MOST_LINES = 1000.0, 4
-# What decays within 6 points is taken for ringing.
-_FASTEST_RATE = 1 / 6
 # The measured floor of white noise varies by up to this factor across the spectrum.
 _EVEN_NOISE = 1.5
 
@@ -46,8 +45,7 @@ class Template:
 
     def loudness_at(self, shifts: RealArray) -> RealArray:
         """`loudness` where the strongest line would be after each of these shifts."""
-        places = np.rint((self.omega + shifts) * (len(self.loudness) / (2 * pi))).astype(np.intp)
-        return self.loudness.take(places, mode="wrap")
+        return _at(self.loudness, self.omega + shifts)
 
     @cached_property
     def lateness(self) -> RealArray:
@@ -94,6 +92,7 @@ def template_of(
     regions: Regions,
     ratios: tuple[float, float],
     dead_time: float,
+    fastest: float,
 ) -> Template | None:
     """The template of an average, or None if it shows no line.
 
@@ -104,19 +103,21 @@ def template_of(
         regions: Lines in its excluded bands are left out.
         ratios: The matched powers over the variance from which the first line counts, and any other.
         dead_time: From the pulse to the first point, in points.
+        fastest: Whatever has a higher decay rate than this is taken for ringing.
     """
     points, power = len(mean), np.abs(bank.respond(mean)) ** 2
-    floor = noise.floor.take(np.rint(bank.omega * (points / (2 * pi))).astype(np.intp), mode="wrap")
-    if (best := _tallest(power / floor, ratios[0] * noise.cells / floor, bank, regions)) is None:
+    tallest = partial(_tallest, floor=noise.floor, bank=bank, regions=regions, fastest=fastest)
+    if (best := tallest(power, ratios[0] * noise.cells)) is None:
         return None
     needed = ratios[1] * noise.cells
     omega = float(bank.omega[best])
     # Lines in louder noise count for less. Those in quieter noise count no more, which would reward a shift.
-    variance, loudness = float(floor[best]) / points, np.maximum(noise.floor / (_EVEN_NOISE * floor[best]), 1)
+    floor = float(_at(noise.floor, np.array(omega)))
+    variance, loudness = floor / points, np.maximum(noise.floor / (_EVEN_NOISE * floor), 1)
     if power[best] < _SHAPED * variance:
-        exponents, lines = _lorentzians(mean, best, needed, bank, regions)
-        weights = 1 / loudness.take(np.rint(exponents.imag * points / (2 * pi)).astype(np.intp), mode="wrap")
-        signal = weights @ lines
+        exponents, lines = _lorentzians(mean, best, bank, partial(tallest, needed=needed))
+        weights = 1 / _at(loudness, exponents.imag)
+        signal: ComplexArray = np.dot(weights, lines)
         profile = (signal * lines.sum(axis=0).conj()).real
         profile *= max(1 - 2 * len(lines) * variance / profile.sum(), 0.5)
     else:
@@ -131,16 +132,29 @@ def template_of(
     return _centred(mean, signal * scale, profile * scale, omega, loudness, dead_time)
 
 
-def _tallest(power: RealArray, needed: RealArray, bank: FilterBank, regions: Regions) -> int | None:
-    """The cell of the tallest peak over `needed`. The skirt of an excluded line has no peak."""
+def _at(spectrum: RealArray, omega: RealArray) -> RealArray:
+    """The points of a spectrum that are nearest to these frequencies."""
+    return spectrum.take(np.rint(omega * (len(spectrum) / (2 * pi))).astype(np.intp), mode="wrap")
+
+
+def _tallest(
+    power: RealArray, needed: RealArray, floor: RealArray, bank: FilterBank, regions: Regions, fastest: float
+) -> int | None:
+    """The cell of the peak over `needed` that is tallest beside the noise's `floor`.
+
+    The skirt of an excluded line has no peak, and ringing is taller in a filter that is too fast.
+    """
     cells = np.flatnonzero(power > needed)
     cells = cells[(power[cells] >= power[cells - 1]) & (power[cells] >= power[(cells + 1) % bank.size])]
-    cells = cells[regions.allowed(bank.omega[cells]) & (-bank.exponents(cells).real < _FASTEST_RATE)]
-    return int(cells[power[cells].argmax()]) if len(cells) else None
+    cells = cells[regions.allowed(bank.omega[cells]) & (-bank.exponents(cells).real < fastest)]
+    for row in bank.rows:
+        if row.rate >= fastest:
+            cells = cells[power[cells] > _at(power[row.cells], bank.omega[cells])]
+    return int(cells[(power[cells] / _at(floor, bank.omega[cells])).argmax()]) if len(cells) else None
 
 
 def _lorentzians(
-    mean: ComplexArray, first: int, needed: RealArray, bank: FilterBank, regions: Regions
+    mean: ComplexArray, first: int, bank: FilterBank, tallest: Callable[[RealArray], int | None]
 ) -> tuple[ComplexArray, ComplexArray]:
     """The exponents and the values of the strongest few lines. The first is at the cell `first`."""
     cell: int | None = first
@@ -151,7 +165,7 @@ def _lorentzians(
         lines.append(line)
         left = left - line
         is_full = len(lines) == _MOST_LINES
-        cell = None if is_full else _tallest(np.abs(bank.respond(left)) ** 2, needed, bank, regions)
+        cell = None if is_full else tallest(np.abs(bank.respond(left)) ** 2)
     if len(lines) > 1:  # Each was fitted beside the lines that came after it.
         for place, exponent in enumerate(exponents):
             alone = left + lines[place]

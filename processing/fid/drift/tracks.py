@@ -181,7 +181,8 @@ class TrackSearch:
             sums = sliding_window_view(spectra, 9, axis=1)[segments, shifts + margin - 4].sum(axis=2)
             one, other, place = best = np.unravel_index(np.abs(sums).argmax(), sums.shape)
             omega = float(track.omega + (place - 4) * step + pi) % (2 * pi) - pi
-            refined.append(Track(omega, spans[one], settlings[other], rate, float(abs(sums[best]) ** 2)))
+            span, settling, ratio = float(spans[one]), float(settlings[other]), float(abs(sums[best]) ** 2)
+            refined.append(Track(omega, span, settling, rate, ratio))
         return max(refined, key=lambda each: each.ratio)
 
 

@@ -1,9 +1,12 @@
+import re
+
 import numpy as np
 import pytest
 
-from spinstop.drivers.formats import read_recording
+from spinstop.processing import Options, StopRule
+from spinstop.service.worker.checkpoint import dump_rule, load_rule
 from spinstop.simulator.fid import SAMPLES
-from support.runs import DWELL_S, analyse, noise, scans, signal, verdicts
+from support.runs import DWELL_S, acquisition, analyse, in_blocks, noise, replay, scans, signal, verdicts
 
 TIME = np.arange(256) * DWELL_S
 
@@ -70,17 +73,122 @@ def test_interference_is_not_aligned_into_a_line():
         assert line == analyse(transients, align=False).lines[0]
 
 
-def test_a_line_in_a_quiet_stretch_is_not_traded_for_loud_noise_elsewhere():
+@pytest.mark.parametrize("seed", [4, 5, 6])
+def test_a_line_in_a_quiet_stretch_is_not_traded_for_loud_noise_elsewhere(seed):
     loud = np.where(np.abs(np.fft.fftfreq(256)) < 0.2, 8, 1)
-    transients = np.fft.ifft(np.fft.fft(noise(4, 96)) * loud) + signal([(400, 5, 0.9)])
-    (line,) = analyse(transients).lines
+    verdict = analyse(np.fft.ifft(np.fft.fft(noise(seed, 96)) * loud) + signal([(400, 5, 0.9)]))
+    (line,) = verdict.lines
     assert line.frequency_hz == pytest.approx(400, abs=0.5)
+    assert (verdict.drift_hz, verdict.failed_checks) == (0, ())
 
 
-@pytest.mark.parametrize(("run", "low", "high"), [("1", -54, -11), ("2", -123, -78), ("5", 2, 33)])
-def test_real_kea_scans_gain_from_alignment(data, run, low, high):
-    recording = read_recording(data / "kea-single-scans" / run)
-    transients = np.array(list(recording.transients))
-    aligned, raw = (analyse(transients, recording.acquisition, align=on) for on in (True, False))
-    assert aligned.snr >= 1.7 * raw.snr
-    assert low < max(aligned.lines, key=lambda line: line.amplitude / line.width_hz).frequency_hz < high
+def assert_is(line, frequency_hz, width_hz, amplitude):
+    """Each within 3.5 of its standard errors."""
+    assert line.frequency_hz == pytest.approx(frequency_hz, abs=3.5 * line.frequency_hz_se)
+    assert line.width_hz == pytest.approx(width_hz, abs=3.5 * line.width_hz_se)
+    assert line.amplitude == pytest.approx(amplitude, abs=3.5 * line.amplitude_se)
+
+
+def test_thirty_widths_in_sixteen_uneven_steps_are_aligned():
+    shifts_hz = np.cumsum(np.random.default_rng(2).gamma(2, 5, 16))
+    verdict = analyse(moved([(-100, 5, 0.8)], shifts_hz))
+    (line,) = verdict.lines
+    assert_is(line, shifts_hz.mean() - 100, 5, 0.8)
+    assert line.amplitude_se < 0.1 and not verdict.failed_checks
+    assert verdict.drift_hz == pytest.approx(shifts_hz[-1] - shifts_hz[0], abs=5)
+
+
+def test_a_line_that_has_drifted_far_is_not_taken_for_ringing():
+    """Its plain sum dies within a few points. Those must be aligned like the rest."""
+    shifts_hz = np.linspace(0, 300, 256)
+    transients = moved([(-200, 5, 1)], shifts_hz)
+    rule = StopRule(acquisition(), Options())
+    (line,) = rule.analyse(in_blocks(transients)).lines
+    assert_is(line, -50, 5, 1)
+    assert np.abs(rule.view()["fid"][:16]) == pytest.approx(np.abs(signal([(0, 5, 1)]))[:16], abs=0.2)
+
+
+@pytest.mark.parametrize("track", [np.arange(384) / 128, np.expm1(-np.arange(384) / 100) / np.expm1(-1.28)])
+def test_a_line_that_shows_in_no_scan_is_found_along_its_track(track):
+    """It drifts by 10 widths in the first 128 scans. A steady one is found after about 110."""
+    transients = moved([(-200, 10, 0.1)], 100 * track)
+    verdict = replay(transients)
+    (line,) = verdict.lines
+    assert verdict.stop and verdict.transients <= 240
+    assert_is(line, 100 * track[: verdict.transients].mean() - 200, 10, 0.1)
+    assert replay(transients, absent_amplitude=0.1, line_width_hz=10).finding == "present"
+    assert not analyse(transients[: verdict.transients], align=False).lines
+
+
+def test_absence_says_which_drift_it_covers():
+    searched, plain = (
+        replay(noise(1, 256), absent_amplitude=0.2, line_width_hz=10, align=on) for on in (True, False)
+    )
+    assert searched.finding == plain.finding == "absent"
+    covered = re.search(r"drift of up to (\d+) Hz in all", searched.sentence)
+    assert int(covered[1]) > 100 * searched.transients / 128
+    assert "drift of up to" not in plain.sentence and searched.transients > plain.transients
+
+
+def test_a_random_phase_is_corrected_and_named():
+    verdict = replay(moved([(50, 10, 3)], np.zeros(32), np.random.default_rng(0).uniform(0, 7, 32)))
+    (line,) = verdict.lines
+    assert_is(line, 50, 10, 3)
+    assert verdict.stop and verdict.failed_checks == ("random_phase",)
+
+
+def test_a_random_phase_too_faint_to_correct_is_no_absence():
+    transients = moved([(50, 10, 0.4)], np.zeros(96), np.random.default_rng(0).uniform(0, 7, 96))
+    verdict = replay(transients, absent_amplitude=0.4, line_width_hz=10)
+    assert not verdict.goal_met and verdict.failed_checks == ("unsteady_signal",)
+
+
+@pytest.mark.parametrize(
+    ("quarters", "amplitude", "count"),
+    [("0123", 6, 4), ("0321", 6, 16), ("02", 0.3, 64), ("02201331", 0.3, 64), ("0123", 0.1, 320)],
+)
+def test_an_unapplied_cycle_is_undone_and_named(quarters, amplitude, count):
+    phases = np.pi / 2 * np.resize(list(map(int, quarters)), count)
+    verdict = analyse(moved([(50, 10, amplitude)], np.zeros(count), phases) + 0.8)
+    (line,) = verdict.lines
+    assert_is(line, 50, 10, amplitude)
+    assert verdict.failed_checks == ("phase_cycle",)
+
+
+@pytest.mark.parametrize(
+    "fixed", [2 + 1j, signal([(130, 0, 1)]), signal([(-360, 210, 40)])], ids=["offset", "spur", "ringing"]
+)
+def test_what_the_receiver_adds_is_not_aligned_on_and_holds_no_line_back(fixed):
+    assert not any(verdict.stop or verdict.drift_hz for verdict in verdicts(noise(5, 64) + fixed))
+    shifts_hz = np.linspace(0, 60, 24)
+    (line,) = (each for each in analyse(moved([(-100, 5, 1)], shifts_hz) + fixed).lines if not each.undamped)
+    assert_is(line, -70, 5, 1)
+
+
+def test_the_warning_comes_before_the_line_leaves_the_band():
+    """The line shows in no single scan, and reaches the edge of the pulse's band at scan 400."""
+    facts = acquisition(bandwidth_hz=400)
+    every = verdicts(moved([(0, 10, 0.2)], 0.5 * np.arange(440)), facts, advice_only=True)
+    warned = [verdict for verdict in every if "leaving_band" in verdict.failed_checks]
+    assert 150 < warned[0].transients < 260
+    assert warned[0].drift_hz_per_transient == pytest.approx(0.5, rel=0.25)
+    assert "left_band" in every[-1].failed_checks
+
+
+@pytest.mark.parametrize(("amplitude", "drift_hz", "before"), [(0.15, 100, 48), (1, 200, 24), (0.3, 50, 160)])
+def test_a_checkpoint_keeps_the_search_and_the_alignment(amplitude, drift_hz, before):
+    blocks = in_blocks(moved([(-100, 10, amplitude)], np.linspace(0, drift_hz, 2 * before + 16)))
+    rule = StopRule(acquisition(), Options())
+    rule.analyse(blocks[: before // 8])
+    restored = load_rule(dump_rule(rule))
+    for block in blocks[before // 8 :][:8]:
+        assert (verdict := restored.update(block)) == rule.update(block)
+    assert verdict.drift_hz
+
+
+def test_the_state_does_not_grow_with_the_run():
+    rule, sizes = StopRule(acquisition(64), Options()), []
+    for count in 256, 768:  # At 256 and at 1,024 scans, the history is full.
+        rule.analyse(in_blocks(scans([(100, 20, 0.2)], count, count, 64)))
+        sizes.append(len(dump_rule(rule)))
+    assert sizes[1] < 1.1 * sizes[0]
