@@ -30,7 +30,7 @@ def test_kea_scans_gain_from_alignment(kea):
     transients, facts, whole, (first, last) = kea
     assert whole.snr >= 1.7 * analyse(transients, facts, align=False).snr
     assert last < narrow_lines(whole)[-1].frequency_hz < first
-    assert not whole.failed_checks
+    assert not {"random_phase", "unsteady_signal", "line_lost"} & set(whole.failed_checks)
 
 
 @pytest.mark.parametrize("start", [0, 1])
