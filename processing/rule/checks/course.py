@@ -12,8 +12,12 @@ from spinstop.processing.types import RealArray
 # 1 % of sound runs, as a change must also be large enough to matter.
 _CHANCE = 2e-3
 _FEWEST_BINS = 6
+# Noise alone hardly ever leaves the fit by this many times what neighbouring bins differ.
+_CURVED = 2.5
 # The ratios by which the first scans' excess may fall from one bin to the next.
 _APPROACHES = (0.0, 0.5, 0.8)
+# A trend is a straight line, or a fall by so many factors of e over the run.
+_STEEP = 4.0
 
 Form = Literal["trend", "step", "approach"]
 
@@ -54,9 +58,16 @@ class Change(NamedTuple):
     pattern: RealArray
     """Its course over the bins, with a mean of zero and a length of one."""
 
-    def fitted(self, values: RealArray) -> RealArray:
-        """The least-squares fit of a constant and this pattern."""
-        return values.mean() + self.pattern * (self.pattern @ values)
+    def smoothed(self, values: RealArray) -> tuple[RealArray, float]:
+        """The fit of a constant and this pattern, and the noise of one value.
+
+        Values that leave the fit by far more than their noise, as a steep fall does, stand as they are.
+        """
+        fitted = values.mean() + self.pattern * (self.pattern @ values)
+        misfit = float((values - fitted).std())
+        # The second differences of Gaussian noise have a median size of 1.65 standard deviations.
+        noise = float(np.median(np.abs(np.diff(values, 2)))) / 1.65
+        return (values, noise) if misfit > _CURVED * noise else (fitted, misfit)
 
 
 def find_change(values: RealArray) -> Change | None:
@@ -66,7 +77,7 @@ def find_change(values: RealArray) -> Change | None:
         return None
     places = np.arange(count)
     families: dict[Form, RealArray] = {
-        "trend": places[None] + 0.0,
+        "trend": np.array([places, np.exp(-_STEEP * places / count)]),
         "step": (places >= np.arange(3, count - 1)[:, None]) + 0.0,
         "approach": np.array(_APPROACHES)[:, None] ** places,
     }

@@ -63,9 +63,9 @@ class SignalPower:
         total = parts.sum(axis=1)
         if not (change := find_change(total)):
             return None
-        fitted = change.fitted(total)
+        fitted, noise = change.smoothed(total)
         clear = 10 if change.form == "approach" else 8 / sqrt(len(total))
-        if total.mean() < clear * (total - fitted).std():
+        if total.mean() < clear * noise:
             return None
         # A change of amplitude shows all through the signal. A burst or a change of width shows in a part.
         is_early = np.cumsum(parts.mean(axis=0)) - parts.mean(axis=0) / 2 < total.mean() / 2
@@ -132,8 +132,8 @@ def _course_of(early: RealArray, late: RealArray) -> Course | None:
     amplitudes = early + late
     if not (change := find_change(amplitudes)) or early.mean() <= 0:
         return None
-    fitted = change.fitted(amplitudes)
-    errors = amplitudes.mean() * sqrt(len(amplitudes)) / ((amplitudes - fitted).std() + 1e-300)
+    fitted, noise = change.smoothed(amplitudes)
+    errors = amplitudes.mean() * sqrt(len(amplitudes)) / (noise + 1e-300)
     # A run tends to stop just when noise has helped its line, so a weak line seems to rise.
     is_fall = fitted[-1] < fitted[0] and change.form != "approach"
     if errors < (_FALL_ERRORS if is_fall else _RISE_ERRORS):

@@ -11,6 +11,8 @@ _LEAST_CHANGE, _LEAST_CHANGE_OF_RATIOS = 0.003, 0.05
 # As the run grows, an early step comes to look like an approach to a steady state. It stays a step once so
 # many analyses have seen it as one.
 _CERTAIN_STEP = 3
+# A signal that keeps less of its first amplitude than this has died away, and has reached no steady state.
+_LEAST_STEADY = 0.05
 
 
 class Steadiness:
@@ -37,6 +39,8 @@ class Steadiness:
         self._steps_seen += course.form == "step"
         if course.form == "approach" and self._steps_seen >= _CERTAIN_STEP:
             course = course._replace(form="step")
+        elif course.form == "approach" and course.last < _LEAST_STEADY * course.first:
+            course = course._replace(form="trend")
         # Before a steady state it is the last scans that are right. Otherwise it is the first.
         bias = abs(1 - (course.last if course.form == "approach" else course.first))
         if bias < best_error / 2:
@@ -49,7 +53,7 @@ class Steadiness:
 
 def _check(course: Course, is_fid: bool) -> FailedCheck:
     effect = "Amplitudes are means over the run" + (", and their errors are widened." if is_fid else ".")
-    if course.form == "approach" and course.first > course.last > 0:
+    if course.form == "approach" and course.first > course.last:
         excess = 100 * (course.first / course.last - 1)
         return FailedCheck(
             "steady_state",

@@ -81,10 +81,19 @@ def test_a_line_that_only_broadens_and_noise_that_rises_are_no_change_of_signal(
     assert not analyse(signal([(100, 8, 2)]) + noise(5, 64) * 1.008**NUMBER).failed_checks
 
 
-def test_an_echo_train_that_fades_is_named():
+@pytest.mark.parametrize("kept", [0.96, 0.9])
+def test_a_steep_fall_is_named_and_covered(kept):
+    verdict = analyse(signal([(100, 8, 10)]) * kept**NUMBER + noise(8, 64))
+    assert "signal_changed" in verdict.failed_checks
+    assert abs(verdict.lines[0].amplitude - 10) < 2.5 * verdict.lines[0].amplitude_se
+
+
+@pytest.mark.parametrize("kept", [0.99, 0.85])
+def test_an_echo_train_that_fades_is_named(kept):
     whisky = preset("whisky")
     source = whisky.source(0)
-    transients = np.array([source(number) * 0.99**number for number in range(16)])
+    transients = np.array([source(number) for number in range(16)])
+    transients += transients.mean(axis=0) * (kept ** NUMBER[:16, None] - 1)
     assert "signal_changed" in StopRule(whisky.acquisition, Options()).analyse([transients]).failed_checks
 
 
