@@ -17,9 +17,12 @@ from spinstop.processing.fid.average import batches
 from spinstop.processing.fid.drift.corrections import phasors
 from spinstop.processing.fid.noise import running_median
 from spinstop.processing.linalg.inversion import hsvd_poles
+from spinstop.processing.rule.evidence import evidence
 from spinstop.processing.types import ComplexArray, RealArray
 
 _MOST_TONES = 4
+# A tone counts as the same in every scan from this evidence on. Interference reaches it one time in 400.
+_STEADY = 6.0
 # Interference is measured on so many scans, and counts from this power over the noise of one scan on.
 _LATEST_SCANS, _STRONG_INTERFERENCE = 8, 8.0
 # The noise beside a tone is the median over so many points of the spectrum on each side.
@@ -74,7 +77,7 @@ class Receiver:
         harmonics = turns / (4 * sizes[steps]) @ self.sums if sizes.all() else mean[None].copy()
         self._offsets = fft.ifft([offset_in(each) for each in harmonics], 4) * 4
         mean -= offset_in(mean)
-        self.pickup = _spurs_in(mean)
+        self.pickup = _spurs_in(mean, self.sums, self.sizes)
         harmonics[0] -= self.pickup
         latest = np.array(self._latest)
         if not has_drifted:
@@ -125,15 +128,20 @@ def offset_in(signal: ComplexArray) -> complex:
     return complex(late) if is_level else 0j
 
 
-def _spurs_in(signal: ComplexArray) -> ComplexArray:
-    """The sum of the tones in an average that stand out of its noise and do not decay."""
+def _spurs_in(signal: ComplexArray, sums: ComplexArray, sizes: RealArray) -> ComplexArray:
+    """The sum of the tones in an average that stand out of its noise and do not decay.
+
+    They must also be alike in the `sums`, of `sizes` scans each, that make up the average.
+    """
     spurs = np.zeros(len(signal), complex)
     for tone, variance in _tones(signal[None], log(len(signal)) + 6):
         early, middle, late = _windows(len(signal)) @ (signal * tone.conj())
         level = (early + middle + late) / 3
         # Each window has 2.45 times the variance of their mean.
         allowed = min(0.2 * abs(level) + 1.5 * (2.45 * variance) ** 0.5, 0.4 * abs(early))
-        if abs(abs(early) - abs(late)) < allowed:
+        each = (sums @ (_windows(len(signal)).mean(axis=0) * tone.conj()))[sizes > 0] / sizes[sizes > 0]
+        steadiness = evidence(abs(each.mean()) ** 2, len(each) * each.var() + 1e-12 * variance, len(each))
+        if abs(abs(early) - abs(late)) < allowed and steadiness > _STEADY:
             spurs += level * tone
     return spurs
 
