@@ -19,7 +19,7 @@ from spinstop.processing.fid.kind import FidOptions
 from spinstop.processing.fid.regions import Regions
 from spinstop.processing.fid.search import Search, Thresholds
 from spinstop.processing.fid.shape.band import Band as ShapeBand
-from spinstop.processing.fid.shape.families import Families, KnownFits
+from spinstop.processing.fid.shape.families import Families
 from spinstop.processing.fid.shape.regrouping import regrouped
 from spinstop.processing.fid.sorting import SortedComponents
 from spinstop.processing.fid.windows import Windows, windows_with
@@ -59,7 +59,7 @@ class Start(NamedTuple):
 
 
 class InterimAnalysis:
-    """The analysis of the average after one block. It starts from the components of the `earlier` one.
+    """The analysis of the average after one block. It starts from the components of an `earlier` one.
 
     `reference` is the `strongest_band` of a reference run, whose shape the lines may share.
     """
@@ -90,7 +90,13 @@ class InterimAnalysis:
             self._search_by_spectrum()
         self.sorted = SortedComponents(self.model, self.noise, self.search, self._expected_rate)
         fit = partial(
-            self.fit, is_lorentzian=options.line_shape == "lorentzian", reference=reference, known={}
+            Families,
+            model=self.model,
+            noise=self.noise,
+            deviations=self.deviations() if self.sorted.groups else None,
+            is_lorentzian=options.line_shape == "lorentzian",
+            reference=reference,
+            known={},
         )
         self.families = fit(self.sorted.groups)
         """The fit of all lines with their shapes."""
@@ -143,17 +149,6 @@ class InterimAnalysis:
         held = windows_with(self.lines, self.regions.windows, self.model.points)
         return Windows(held, self.model, self.model.residual, self.noise.weighting)
 
-    def fit(
-        self,
-        groups: list[Group],
-        is_lorentzian: bool,
-        reference: ShapeBand | None = None,
-        known: KnownFits | None = None,
-    ) -> Families:
-        """The fit of some lines. The arguments are those of `Families`."""
-        deviations = self._deviations if groups else None
-        return Families(groups, self.model, self.noise, deviations, is_lorentzian, reference, known)
-
     def strongest_band(self) -> ShapeBand | None:
         """The band of the strongest wanted line, from which another run can take its shape."""
         places = np.flatnonzero(self.wanted).tolist()
@@ -161,8 +156,8 @@ class InterimAnalysis:
             self.families.band_of(max(places, key=lambda i: self.groups[i].strength)) if len(places) else None
         )
 
-    @cached_property
-    def _deviations(self) -> ComplexArray | None:
+    def deviations(self) -> ComplexArray | None:
+        """Those of the average, if there are enough scans for them."""
         return self.average.deviations() if self.count >= noises.FEWEST_SCANS else None
 
     def snr(self) -> float:

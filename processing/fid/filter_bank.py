@@ -62,7 +62,12 @@ class FilterBank:
 
     def respond(self, signal: ComplexArray) -> ComplexArray:
         """Every cell's output for one signal."""
-        return np.concatenate([fft.fft(signal[: len(r.weights)] * r.weights, r.size) for r in self.rows])
+        response = np.zeros(self.size, complex)
+        for row in self.rows:
+            cells, length = response[row.cells], len(row.weights)
+            np.multiply(signal[:length], row.weights, out=cells[:length])
+            cells[:] = fft.fft(cells, overwrite_x=True)
+        return response
 
     def summed_power(self, signals: ComplexArray) -> RealArray:
         """Σ|y|² over several signals. Single precision is enough for noise, and twice as fast."""
@@ -74,7 +79,8 @@ class FilterBank:
                 out = fft.fft(single[:, : len(row.weights)] * row.weights.astype(np.float32), row.size)
                 parts = np.einsum("ij,ij->j", out.view(np.float32), out.view(np.float32))
                 total[row.cells] = parts[::2] + parts[1::2]
-        return total * scale**2
+        total *= scale**2
+        return total
 
     def exponents(self, cells: NDArray[np.intp]) -> ComplexArray:
         """The lines that these cells match."""

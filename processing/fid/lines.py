@@ -9,6 +9,7 @@ from spinstop.processing.fid import lorentzians
 from spinstop.processing.fid.analysis import InterimAnalysis
 from spinstop.processing.fid.grouping import Group
 from spinstop.processing.fid.shape.envelope import FittedLine
+from spinstop.processing.fid.shape.families import Families
 from spinstop.processing.fid.shape.unresolved import find_unresolved
 from spinstop.processing.fid.subband import SubBand, level_for
 from spinstop.processing.linalg.line import Line
@@ -43,7 +44,8 @@ def describe_spurs(
     spurs: Sequence[Group], analysis: InterimAnalysis, acquisition: BaseAcquisition, shift: complex
 ) -> tuple[Line, ...]:
     """The same for signals that have not shown any decay."""
-    fits = (analysis.fit([spur], is_lorentzian=True).lines[0].fit for spur in spurs)
+    model, noise, deviations = analysis.model, analysis.noise, analysis.deviations() if spurs else None
+    fits = (Families([spur], model, noise, deviations, is_lorentzian=True).lines[0].fit for spur in spurs)
     return tuple(
         _line(fit, spur, analysis, acquisition, shift, undamped=True)
         for fit, spur in zip(fits, spurs, strict=True)

@@ -10,8 +10,8 @@ from scipy.special import chdtri
 from spinstop.processing.rule.acquisition import BaseAcquisition
 from spinstop.processing.types import ComplexArray, RealArray
 
-# The sub-averages of a large transient are made fewer, to stay within about 200 MB.
-_MOST_VALUES = 12 << 20
+# The sub-averages of a large transient are made fewer, to stay within about 60 MB.
+_MOST_VALUES = 7 << 19
 _FEWEST_GROUPS = 5
 # Noise alone makes the scatter overrule a noise model in this share of results.
 _OVERRULING_CHANCE = 0.01

@@ -30,7 +30,6 @@ _WIDEST_ERROR = 0.5
 _LEAST_SEEN, _UNSEEN = 0.04, 14.0
 
 _Solution = tuple[SharedShape, list[list[FittedLine]]]
-KnownFits = dict[Hashable, _Solution]
 
 
 @dataclass(frozen=True)
@@ -64,7 +63,7 @@ class Families:
         deviations: ComplexArray | None,
         is_lorentzian: bool,
         reference: Band | None = None,
-        known: KnownFits | None = None,
+        known: dict[Hashable, _Solution] | None = None,
     ) -> None:
         self._known = {} if known is None else known
         self._groups, self._model, self._noise = groups, model, noise
@@ -88,7 +87,7 @@ class Families:
         while waiting:
             self._fit(self._take_similar(waiting, self._rates[self._leader(waiting[0])]))
         self.lines = [self._fitted[place] for place in range(len(groups))]
-        del self._known  # It also holds the fits that were refused, which are large.
+        del self._known, self._deviations  # Both are large, and an analysis is kept until the next block.
 
     def band_of(self, place: int) -> Band:
         """The band in which one line was fitted."""
