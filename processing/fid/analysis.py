@@ -9,6 +9,7 @@ import numpy as np
 from scipy import fft
 from scipy.special import ndtri
 
+from spinstop.processing.fid import lorentzians
 from spinstop.processing.fid import noise as noises
 from spinstop.processing.fid.artefacts import cost_of, ringing_rate
 from spinstop.processing.fid.average import Average
@@ -161,9 +162,23 @@ class InterimAnalysis:
         return self.average.deviations() if self.count >= noises.FEWEST_SCANS else None
 
     def snr(self) -> float:
-        """The tallest searched point, over the standard deviation of the real part of the noise."""
-        tallest = np.abs(self.spectrum[self.regions.bins]).max(initial=0.0)
+        """The tallest searched point, over the standard deviation of the real part of the noise.
+
+        The receiver's offset and ringing are taken out first, and so are the wings of lines that lie outside
+        the windows. Spurs are too, unless they are all that is listed.
+        """
+        model, found, spectrum = self.model, self.sorted, self.spectrum
+        spurs = [spur for spur in found.spurs if self.lines or not self._is_wanted(spur)]
+        unwanted = [group for group in (*self.groups, *found.misfit) if not self._is_wanted(group)] + spurs
+        foreign = np.concatenate([found.offsets, found.ringing, *(group.members for group in unwanted)])
+        if len(foreign):
+            part = model.part(foreign)
+            spectrum = spectrum - lorentzians.spectrum(part.exponents, part.amplitudes, model.points)
+        tallest = np.abs(spectrum[self.regions.bins]).max(initial=0.0)
         return float(tallest / sqrt(self.noise.typical / 2))
+
+    def _is_wanted(self, group: Group) -> bool:
+        return bool(self.regions.wanted(np.array(group.exponent.imag)))
 
     def evidence(self) -> float:
         """That of the weakest line that the goal needs, or 0 while one of those is missing."""

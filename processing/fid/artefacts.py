@@ -25,6 +25,8 @@ _FASTEST_LINE = pi / 6
 # A component is not the offset, or does decay, if the alternative raises the misfit by so much. Noise does
 # that to a true offset in 0.1 % of analyses, and to a true spur in 0.2 %.
 _NOT_THE_OFFSET, _DECAYS = 6.5, 4.0
+# More is asked of a component that is much narrower than the expected line, since a run has many analyses.
+_SURELY_DECAYS = 8.0
 # Whatever loses under 5 % in the record is undamped, and within a tenth of a turn of the carrier the offset.
 _LEAST_DECAY, _LEAST_TURN = 0.05, 0.6
 
@@ -58,12 +60,13 @@ def is_offset(model: ComponentModel, index: int, variance: RealArray) -> bool:
     return turn < _LEAST_TURN or (turn < 12 and cost_of(model, index, 0j, variance) < _NOT_THE_OFFSET)
 
 
-def is_undamped(model: ComponentModel, index: int, variance: RealArray) -> bool:
-    """Whether this component has yet to show any decay."""
+def is_undamped(model: ComponentModel, index: int, variance: RealArray, expected_rate: float) -> bool:
+    """Whether this component has yet to show any decay. `expected_rate` is that of the user's line, or 0."""
     exponent = model.exponents[index]
     decay = -exponent.real * model.points
+    needed = _SURELY_DECAYS if -exponent.real < expected_rate / 3 else _DECAYS
     return decay < _LEAST_DECAY or (
-        decay < 4 and cost_of(model, index, 1j * exponent.imag, variance) < _DECAYS
+        decay < 4 and cost_of(model, index, 1j * exponent.imag, variance) < needed
     )
 
 

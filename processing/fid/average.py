@@ -10,8 +10,8 @@ from spinstop.processing.types import ComplexArray, RealArray
 
 # The scatter of so many sub-averages gives an error bar to within a fifth.
 _GROUPS = 17
-# Long records get fewer, and their scans are worked on a few at a time: within 64 MB and 16 MB.
-_GROUP_VALUES, _BATCH_VALUES = 1 << 22, 1 << 20
+# The scans of long records are worked on a few at a time, within 16 MB.
+_BATCH_VALUES = 1 << 20
 
 
 def batches(count: int, points: int) -> list[slice]:
@@ -34,7 +34,7 @@ class Average:
         """Σ|y − mean y|² for each cell of the bank."""
         self.bin_scatter = np.zeros(points)
         """The same for each point of the spectrum."""
-        self._subaverages = SubAverages(acquisition, min(_GROUPS, _GROUP_VALUES // points - 1))
+        self._subaverages = SubAverages(acquisition, _GROUPS)
         self._response: ComplexArray | None = None
 
     def add(self, scans: ComplexArray, sizes: RealArray | None = None) -> None:

@@ -42,7 +42,10 @@ def remarks(analysis: InterimAnalysis) -> Iterator[str]:
         few = analysis.count < FEWEST_SCANS
         cause = f"With fewer than {FEWEST_SCANS} scans" if few else "As all scans are alike"
         yield f"{cause}, the noise is taken from the spectrum, and interference can pass for a line."
-    broad, regions = analysis.model.exponents[analysis.sorted.humps()], analysis.regions
+    broad, regions = (
+        analysis.model.exponents[analysis.sorted.humps(2 * analysis.search.ratio)],
+        analysis.regions,
+    )
     for exponent in broad[regions.wanted(broad.imag)][:1] * regions.hz_per_radian:
         yield (
             f"A component {-2 * exponent.real:,.0f} Hz wide at {regions.bands.position(exponent.imag)} is "

@@ -60,7 +60,7 @@ def find_misfit(groups: Sequence[Group], model: ComponentModel, noise: Noise, se
     left = model.residual + lorentzians.spectrum(weak.exponents, weak.amplitudes, model.points)
     response = search.bank.respond(fft.ifft(left))
     parts = model.part(np.concatenate([group.members for group in groups]))
-    part_of, is_witness = _in_the_wings(parts, lines, model.points)
+    is_witness = _in_the_wings(parts, lines, model.points)[1]
     for place in np.flatnonzero(wing_of >= 0):
         exponent, strong = lines.exponents[place], wing_of[place]
         apart = np.abs(lorentzians.wrap(parts.exponents.imag - exponent.imag))
@@ -76,7 +76,8 @@ def find_misfit(groups: Sequence[Group], model: ComponentModel, noise: Noise, se
         # One odd component beside a clean Lorentzian is more likely a line from another source than misfit.
         is_unclean = len(witnesses) > 0 or (len(groups[strong].members) > 1 and distance < reach)
         is_marginal = lines.strengths[place] < _OVER_THE_MISFIT * search.ratio
-        is_unclean |= is_marginal and np.count_nonzero(is_witness & (part_of == strong)) > _WITNESSES // 2
+        # Phase noise spreads every line, so for a marginal one the wings of all strong lines count.
+        is_unclean |= is_marginal and np.count_nonzero(is_witness) > _WITNESSES // 2
         is_misfit[place] = lines.strengths[place] < level or (is_odd[place] and is_unclean)
     return is_misfit
 

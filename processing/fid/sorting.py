@@ -5,6 +5,7 @@ from math import inf, pi
 import numpy as np
 
 from spinstop.processing.fid import artefacts, lorentzians
+from spinstop.processing.fid.artefacts import is_undamped
 from spinstop.processing.fid.components import ComponentModel
 from spinstop.processing.fid.grouping import Group, group_components
 from spinstop.processing.fid.lorentzians import Indices
@@ -48,7 +49,8 @@ class SortedComponents:
         # A user who expects a line that hardly decays is given one.
         is_expected = 0 < expected_rate * points < 2
         undamped = np.array(
-            [i for i in left.tolist() if not is_expected and artefacts.is_undamped(model, i, variance)], int
+            [i for i in left.tolist() if not is_expected and is_undamped(model, i, variance, expected_rate)],
+            int,
         )
         undamped = self._apart(undamped, left, _BESIDE_A_LINE, _NEARLY_AS_NARROW)
         spurs = [
@@ -63,9 +65,13 @@ class SortedComponents:
         self.misfit = [group for group, is_so in zip(groups + spurs, is_misfit, strict=True) if is_so]
         """What is left of strong lines."""
 
-    def humps(self) -> Indices:
-        """The ringing that could be a very broad line, strongest first. The filter's edge rings too."""
-        order = self.ringing[np.argsort(-self._model.strengths[self.ringing])]
+    def humps(self, least: float) -> Indices:
+        """The ringing of at least this strength that could be a very broad line, strongest first.
+
+        The edge of the receiver's filter rings too, and is left out.
+        """
+        sure = self.ringing[self._model.strengths[self.ringing] > least]
+        order = sure[np.argsort(-self._model.strengths[sure])]
         exponents = self._model.exponents[order]
         return order[(-exponents.real < _BROADEST_HUMP) & (np.abs(exponents.imag) < 0.9 * pi)]
 

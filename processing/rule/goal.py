@@ -24,6 +24,8 @@ class Progress:
     finding: Literal["present", "absent"] | None = None
     note: str = ""
     """Whole sentences that follow `why` once the goal is met."""
+    is_withheld: bool = False
+    """Only a failed check keeps the goal from being met."""
 
 
 @dataclass(frozen=True)

@@ -33,6 +33,8 @@ from spinstop.processing.types import ComplexArray, SettingError, View
 FIXED_OPTIONS = ("block_size", "align", "reject_spoiled", "false_stop_rate")
 # A change of these leaves the question, and so the answer, as it was.
 _LIMITS = {"max_transients", "time_limit_s"}
+# A block is taken in parts of at most so many values (32 MB), since each step makes a copy of its part.
+_MOST_VALUES = 1 << 21
 
 _Acquisition = TypeVar("_Acquisition", bound=BaseAcquisition)
 _Options = TypeVar("_Options", bound=BaseOptions)
@@ -133,8 +135,10 @@ class Pipeline(Generic[_Acquisition, _Options, _Verdict]):
         for transient in block:
             if fault := self.acquisition.fault(transient):
                 raise ValueError(f"a transient cannot be used: {fault}")
-        scans = np.ascontiguousarray(block, dtype=np.complex128)
-        self._average(self._screen.keep(self._running_sums.single_scans(scans)))
+        together = max(_MOST_VALUES // block[0].size, 1)
+        for start in range(0, len(block), together):
+            scans = np.ascontiguousarray(block[start : start + together], dtype=np.complex128)
+            self._average(self._screen.keep(self._running_sums.single_scans(scans)))
         self._blocks += 1
         self._transients += len(block)
 
@@ -224,7 +228,8 @@ class Pipeline(Generic[_Acquisition, _Options, _Verdict]):
         fewest, asked = fewest_transients(self.acquisition), self.options.min_transients
         if progress.met and goal.rests_on_analysis:
             if withholding := [check.cause for check in checks if check.withholds_goal]:
-                return Progress(False, f"{progress.why}, but {withholding[0]}", 2.0, at_least=True)
+                why = f"{progress.why}, but {withholding[0]}"
+                return Progress(False, why, 2.0, at_least=True, is_withheld=True)
             if self._averaged < fewest and not is_only_analysis:
                 why = f"{progress.why}, but the noise cannot be measured from fewer than {fewest} transients"
                 progress = Progress(False, why, fewest / have)
@@ -240,6 +245,10 @@ class Pipeline(Generic[_Acquisition, _Options, _Verdict]):
             return f"Would have stopped at {self._met_at:,} transients; now {progress.why}."
         if progress.met:
             return f"Stop: {progress.why}. {progress.note}".rstrip()
+        if progress.is_withheld:
+            return (
+                f"Go on: {progress.why}. The goal is withheld while that is so; the warning says what to do."
+            )
         if progress.growth == inf:
             return f"Go on: {progress.why}. More transients alone will not meet the goal."
         return f"Go on: {progress.why}. {still_needed(needed, self.acquisition)}"

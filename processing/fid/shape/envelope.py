@@ -41,6 +41,9 @@ _STEPS = 20
 _NARROWER = 0.8
 # A line is plainly lopsided from this value of strength · (distance from middle to top / half width)² on.
 _LOPSIDED = 500.0
+# A line that the record cuts off above the first share of its start shows too little of its shape for a width.
+# It gets that of the closest Lorentzian, which for a Gaussian is too small by about the second share.
+_DECAYED, _UNSEEN_WIDTH = 0.12, 0.35
 
 
 @dataclass(frozen=True)
@@ -88,7 +91,7 @@ class SharedShape:
         """What those terms gain over their price."""
         self.misfit = 0.0
         self._level = 1.0
-        """The misfit that all terms leave over that of noise, where it is clearly larger. Errors grow with it."""
+        """The misfit that all terms leave over that of noise, where clearly above 1. It scales variances."""
         self._terms = [np.zeros((0, len(band.time))) for band in bands]
         groups = [group for band in bands for group in band.groups]
         # The closest Lorentzian sets ρ. Overlapping lines would be drawn from their places by such a fit.
@@ -146,7 +149,7 @@ class SharedShape:
         for place, (band, linear) in enumerate(self._pairs()[:own_bands]):
             amplitudes, exponents = self._values[place].reshape(2, -1)
             count = len(amplitudes)
-            shifts, skews, half_widths, by_exponent, by_h = map(
+            shifts, skews, half_widths, by_exponent, by_h, width_doubts = map(
                 np.array, zip(*map(self._outline, exponents), strict=True)
             )
             # ln|amplitude|, phase, half width and frequency are each the real part of one of these rows.
@@ -161,6 +164,7 @@ class SharedShape:
             if scattered:
                 moves = direct[:, : len(band.bins)] @ scattered[place].T + by_shape @ shape_moves
                 variances = widened(variances, (moves.real**2).sum(axis=1), moves.shape[1] - 1)
+            variances[2 * count : 3 * count] += width_doubts**2
             variances[3 * count :] += skews**2  # A lopsided line has no one frequency.
             is_alone = count == 1 and len(self.bands) == 1
             values = zip(
@@ -180,12 +184,21 @@ class SharedShape:
         return found
 
     def _outline(self, exponent: complex) -> Outline:
-        """A line that has not decayed by the end of the record shows too little of its shape."""
-        if self.order and -exponent.real * self._points > 3:
-            return outline(-exponent.real, self._rate, self.h[: self._used], self._points)
-        plain = lorentzian_outline(-exponent.real, self._used)
-        # A shape that is too faint to be seen changes the width by about its error.
-        return plain._replace(by_exponent=plain.by_exponent * [1.4 if self._used else 1, 1])
+        rate, h = -exponent.real, self.h[: self._used]
+        plain, decay = lorentzian_outline(rate, self._used), rate * self._points
+        if not self.order:
+            # A shape that is too faint to be seen changes the width by about its error.
+            return plain._replace(by_exponent=plain.by_exponent * [1.4 if self._used else 1, 1])
+        left = self._left_at_the_end(rate) if decay < 3 else 0.0
+        if decay < 1.2 or left > _DECAYED:
+            return plain._replace(width_doubt=_UNSEEN_WIDTH * rate)
+        return outline(rate, self._rate, h, self._points)._replace(width_doubt=left * rate)
+
+    def _left_at_the_end(self, rate: float) -> float:
+        """The share of a line's amplitude that remains in the last fifth of the record."""
+        times, h = self._points * np.linspace(0.8, 1, 5), self.h[: self._used]
+        shape = (1 + h @ laguerre(2 * self._rate * times, len(h))) / (1 + h.sum())
+        return float(np.abs(np.exp(-rate * times) * shape).mean())
 
     def _pairs(self) -> list[tuple[Band, Linearised]]:
         return list(zip(self.bands, self._linear, strict=True))

@@ -23,6 +23,8 @@ class Outline(NamedTuple):
     """g for the half width and for the frequency of that centre, such that each changes by Re(g·δs)."""
     by_h: ComplexArray
     """The same for δh: [2, terms]."""
+    width_doubt: float = 0.0
+    """The error of `half_width` where the record is too short to show the shape."""
 
 
 def laguerre(x: RealArray, count: int) -> RealArray:

@@ -39,12 +39,8 @@ def regrouped(
 
 def _joined(pairs: list[tuple[Group, ShapedLine]], model: ComponentModel, variance: RealArray) -> list[Group]:
     """A peak with another phase than the tallest, or a minor one with no fit, joins a close neighbour."""
-    tallest = max(pairs, key=lambda pair: pair[0].strength)[1].fit.amplitude
-    is_line = [
-        abs(np.angle((line.fit.amplitude / tallest) ** 2)) < 2 * _OUT_OF_PHASE
-        and (line.fit.variances[0] < _UNMEASURED**2 or abs(line.fit.amplitude / tallest) > _MINOR)
-        for _, line in pairs
-    ]
+    tallest = max(pairs, key=lambda pair: pair[0].strength)
+    is_line = [_is_a_line(pair, tallest, model, len(pairs)) for pair in pairs]
     sets = [[group] for (group, _), is_so in zip(pairs, is_line, strict=True) if is_so]
     for (group, _), is_so in zip(pairs, is_line, strict=True):
         if not is_so:
@@ -55,6 +51,24 @@ def _joined(pairs: list[tuple[Group, ShapedLine]], model: ComponentModel, varian
             else:
                 sets.append([group])
     return [replace(merged(model, each, variance), is_blend=True) if each[1:] else each[0] for each in sets]
+
+
+def _is_a_line(
+    peak: tuple[Group, ShapedLine], tallest: tuple[Group, ShapedLine], model: ComponentModel, peaks: int
+) -> bool:
+    """Whether one of the `peaks` of a clump is a line of its own."""
+    ratio = peak[1].fit.amplitude / tallest[1].fit.amplitude
+    if peak is tallest or max(each.fit.variances[0] for _, each in (peak, tallest)) < _UNMEASURED**2:
+        return _is_in_phase(ratio)
+    # The two horns of a flat-topped line are components far out of phase, which the fit cannot measure.
+    own, other = (model.amplitudes[group.members].sum() for group, _ in (peak, tallest))
+    if peaks == 2 and not _is_in_phase(own / other):
+        return False
+    return _is_in_phase(ratio) and (peak[1].fit.variances[0] < _UNMEASURED**2 or abs(ratio) > _MINOR)
+
+
+def _is_in_phase(ratio: complex) -> bool:
+    return bool(abs(np.angle(ratio**2)) < 2 * _OUT_OF_PHASE)
 
 
 def _parted(group: Group, line: ShapedLine, model: ComponentModel) -> list[Group]:
