@@ -1,4 +1,5 @@
 import os
+import signal
 from pathlib import Path
 
 # Before numpy loads, and inherited by every process that a test starts.
@@ -6,6 +7,8 @@ for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(name, "1")
 # Without cached bytecode, each of those processes would take half a second more to compile the package.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+# A shell starts a background job with Ctrl-C ignored, and the commands under test would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402

@@ -3,12 +3,15 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import product
+from typing import get_args
 
 import numpy as np
 
 from benchmarks.stop.runs import Effort, last_verdict, one_line, table
 from spinstop.processing import Line, Options, Verdict
 from spinstop.simulator.noise import NoiseKind
+from spinstop.simulator.shapes import LineShape
 
 _FIELDS = ("frequency_hz", "width_hz", "amplitude")
 HEADER = ["Frequency held", "Width held", "Amplitude held", "Amplitude bias, mean", "median"]
@@ -55,3 +58,23 @@ def precision_goal(effort: Effort) -> None:
             yield [noise, f"{100 * precision:g} %", f"{transients:.0f}", *summary(runs)]
 
     table("95 % intervals under the goal `precision`", ["Noise", "Asked for", "Transients", *HEADER], rows())
+
+
+def _shaped_run(shape: LineShape, precision: float, assumed: str, seed: int) -> tuple[Line, Verdict]:
+    """A Lorentzian that is known to be one would take about 40 transients."""
+    sample = one_line(seed, np.random.default_rng([seed, 3]).uniform(3, 8), 0.025 / precision**2)
+    options = Options(precision=precision, line_shape=assumed)
+    return sample.lines[0], last_verdict(replace(sample, line_shape=shape), seed, options)
+
+
+def line_shapes(effort: Effort) -> None:
+    cases = [(shape, "any") for shape in get_args(LineShape)] + [("lorentzian", "lorentzian")]
+
+    def rows() -> Iterator[list[str]]:
+        for precision, (shape, assumed) in product((0.05, 0.01), cases):
+            runs = effort.repeat(partial(_shaped_run, shape, precision, assumed), 300, 900_000)
+            transients = np.mean([verdict.transients for _, verdict in runs])
+            yield [shape, assumed, f"{100 * precision:g} %", f"{transients:.0f}", *summary(runs)]
+
+    header = ["Shape", "`line_shape`", "Asked for", "Transients", *HEADER]
+    table("95 % intervals for lines of any shape", header, rows())

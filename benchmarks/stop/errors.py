@@ -4,9 +4,24 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
-from benchmarks.stop.runs import BLOCKS, WINDOW, Effort, last_verdict, near, one_line, share, table, verdicts
-from spinstop.processing import Options
+import numpy as np
+
+from benchmarks.stop.runs import (
+    BLOCKS,
+    WINDOW,
+    Effort,
+    blocks,
+    last_verdict,
+    near,
+    one_line,
+    share,
+    table,
+    verdicts,
+)
+from spinstop.processing import Options, StopRule
 from spinstop.simulator.fid import SAMPLES, FidSample
+
+_WATCHED_BLOCKS = 40
 
 
 def _stops(sample: FidSample, seed: int) -> bool:
@@ -51,3 +66,21 @@ def invented_lines(effort: Effort) -> None:
 
     title = f"One line in `halbach` noise, over all {BLOCKS} blocks"
     table(title, ["Line", "Runs that ever list another (95 % interval)"], rows())
+
+
+def _stops_in_drawn_windows(seed: int) -> bool:
+    """Whether noise stops a run whose user keeps drawing a window of four points around the tallest bump."""
+    rule, half_hz = StopRule(WINDOW, Options()), 2 / (WINDOW.points * WINDOW.dwell_s)
+    for number, block in enumerate(blocks(FidSample(WINDOW).source(seed), _WATCHED_BLOCKS), 1):
+        if rule.update(block).stop:
+            return True
+        if number % 10 == 0:
+            view = rule.view()
+            bump_hz = view["frequency_hz"][np.abs(view["average"]).argmax()]
+            rule.change(Options(windows_hz=[(bump_hz - half_hz, bump_hz + half_hz)]))
+    return False
+
+
+def drawn_windows(effort: Effort) -> None:
+    stops = share(effort.repeat(_stops_in_drawn_windows, 2000, 450_000))
+    print(f"\nFalse stops in {_WATCHED_BLOCKS} blocks, with a window drawn after every tenth: {stops}")

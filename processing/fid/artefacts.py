@@ -1,7 +1,7 @@
 """What a receiver adds to every scan, so that it passes the test for a line: ringing, offset and spurs."""
 
 from functools import lru_cache
-from math import pi
+from math import log, pi
 
 import numpy as np
 from scipy import fft
@@ -25,8 +25,9 @@ _FASTEST_LINE = pi / 6
 # A component is not the offset, or does decay, if the alternative raises the misfit by so much. Noise does
 # that to a true offset in 0.1 % of analyses, and to a true spur in 0.2 %.
 _NOT_THE_OFFSET, _DECAYS = 6.5, 4.0
-# More is asked of a component that is much narrower than the expected line, since a run has many analyses.
-_SURELY_DECAYS = 8.0
+# Both tests are repeated while the run grows. So beyond the strength at which a component is first found,
+# they ask for 2·ln(strength) more, which keeps their chance over a whole run near that of one analysis.
+_FIRST_FOUND = 20.0
 # Whatever loses under 5 % in the record is undamped, and within a tenth of a turn of the carrier the offset.
 _LEAST_DECAY, _LEAST_TURN = 0.05, 0.6
 
@@ -57,17 +58,22 @@ def _ringing_spectra() -> tuple[ComplexArray, ComplexArray]:
 def is_offset(model: ComponentModel, index: int, variance: RealArray) -> bool:
     """Whether a constant fits as well as this component. `variance` is the noise of each point."""
     turn = abs(model.exponents[index]) * model.points
-    return turn < _LEAST_TURN or (turn < 12 and cost_of(model, index, 0j, variance) < _NOT_THE_OFFSET)
+    needed = _NOT_THE_OFFSET + _for_repeats(model, index)
+    return turn < _LEAST_TURN or (turn < 12 and cost_of(model, index, 0j, variance) < needed)
 
 
-def is_undamped(model: ComponentModel, index: int, variance: RealArray, expected_rate: float) -> bool:
-    """Whether this component has yet to show any decay. `expected_rate` is that of the user's line, or 0."""
+def is_undamped(model: ComponentModel, index: int, variance: RealArray) -> bool:
+    """Whether this component has yet to show any decay."""
     exponent = model.exponents[index]
     decay = -exponent.real * model.points
-    needed = _SURELY_DECAYS if -exponent.real < expected_rate / 3 else _DECAYS
+    needed = _DECAYS + _for_repeats(model, index)
     return decay < _LEAST_DECAY or (
         decay < 4 and cost_of(model, index, 1j * exponent.imag, variance) < needed
     )
+
+
+def _for_repeats(model: ComponentModel, index: int) -> float:
+    return 2 * log(max(model.strengths[index] / _FIRST_FOUND, 1.0))
 
 
 def cost_of(model: ComponentModel, index: int, exponent: complex, variance: RealArray) -> float:

@@ -5,7 +5,6 @@ from math import inf, pi
 import numpy as np
 
 from spinstop.processing.fid import artefacts, lorentzians
-from spinstop.processing.fid.artefacts import is_undamped
 from spinstop.processing.fid.components import ComponentModel
 from spinstop.processing.fid.grouping import Group, group_components
 from spinstop.processing.fid.lorentzians import Indices
@@ -49,8 +48,7 @@ class SortedComponents:
         # A user who expects a line that hardly decays is given one.
         is_expected = 0 < expected_rate * points < 2
         undamped = np.array(
-            [i for i in left.tolist() if not is_expected and is_undamped(model, i, variance, expected_rate)],
-            int,
+            [i for i in left.tolist() if not is_expected and artefacts.is_undamped(model, i, variance)], int
         )
         undamped = self._apart(undamped, left, _BESIDE_A_LINE, _NEARLY_AS_NARROW)
         spurs = [

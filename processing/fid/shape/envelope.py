@@ -42,8 +42,8 @@ _NARROWER = 0.8
 # A line is plainly lopsided from this value of strength · (distance from middle to top / half width)² on.
 _LOPSIDED = 500.0
 # A line that the record cuts off above the first share of its start shows too little of its shape. It gets
-# the width of the closest Lorentzian, which for a Gaussian is too small by about the second share.
-_DECAYED, _UNSEEN_WIDTH = 0.12, 0.35
+# the width of the closest Lorentzian, with the second share as its error: a Gaussian is up to 70 % wider.
+_DECAYED, _UNSEEN_WIDTH = 0.12, 0.5
 
 
 @dataclass(frozen=True)

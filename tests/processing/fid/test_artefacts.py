@@ -26,6 +26,16 @@ def test_an_offset_never_stops_a_run(size):
     assert (verdict.stop, verdict.lines, verdict.failed_checks) == (False, (), ("receiver_offset",))
 
 
+@pytest.mark.parametrize("artefact", [0.5, ringing(50, 1.5), signal([(137, 0, 0.5)])])
+def test_an_artefact_is_no_signal_for_the_goal_snr(artefact):
+    assert not replay(artefact + noise(0, 32), target_snr=10).stop
+
+
+def test_a_spur_does_not_lend_its_height_to_a_weak_line():
+    alone, beside = (analyse(scans([(-200, 10, 0.3), (137, 0, size)], 0, 64)).snr for size in (0, 2))
+    assert beside == pytest.approx(alone, rel=0.1)
+
+
 @pytest.mark.parametrize("frequency_hz", [0, 100])
 def test_a_line_keeps_its_amplitude_under_ringing_and_an_offset_and_needs_no_warning(frequency_hz):
     verdict = analyse(scans([(frequency_hz, 10, 2)], 0, 64) + ringing(30, 1.5) + 0.8j)

@@ -45,6 +45,19 @@ def test_a_gaussian_has_its_own_width_and_frequency():
     assert not found.unresolved
 
 
+@pytest.mark.parametrize("width_hz", [3, 4, 5])
+def test_a_gaussian_that_lasts_the_record_has_its_width_within_its_error(width_hz):
+    found = [lines_of(3 * line("gaussian", width_hz=width_hz), seed)[0] for seed in range(8)]
+    errors = [(each.width_hz - width_hz) / each.width_hz_se for each in found]
+    assert abs(np.mean(errors)) < 1.5
+    assert np.abs(errors).max() < 3.5
+
+
+def test_the_horns_of_a_flat_topped_line_are_not_two_lines():
+    fid = sum(size * line("flat-topped", hz, 6) for hz, size in [(-25, 2.9), (50, 1), (176, 0.3)])
+    assert {len(lines_of(fid, seed)) for seed in range(12)} <= {2, 3}
+
+
 def test_a_free_shape_costs_a_lorentzian_under_twice_the_transients():
     transients = scans([(100, 10, 1)], 0, 200)
     free, lorentzian = (
