@@ -69,7 +69,7 @@ def changing_t1(course: RealArray, line: str) -> FailedCheck | None:
     """
     if not (change := find_change(course)):
         return None
-    first, last = change.fitted(course)[[0, -1]]
+    first, last = change.smoothed(course)[0][[0, -1]]
     if abs(last - first) < _LEAST_CHANGE:
         return None
     return FailedCheck(
