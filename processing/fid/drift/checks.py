@@ -1,7 +1,7 @@
 """What the user is told about the movement of the scans."""
 
 from collections.abc import Iterator, Sequence
-from math import degrees, exp, sqrt
+from math import degrees, exp, hypot, sqrt
 
 import numpy as np
 
@@ -81,12 +81,11 @@ def shift_error(aligner: Aligner) -> float:
     if not (template := aligner.template) or not aligner.stack.record.has_moved:
         return 0.0
     shifts = aligner.stack.history.track()[2].imag
-    # A share of the scans as large as the amplitude's relative error may lie up to two widths from the track.
-    along = min(np.ptp(shifts) / 2, 4 * template.rate) ** 2 / (
-        2 * template.power * aligner.stack.average.count
-    )
-    single = 9 * roughness(shifts) ** 2 / len(shifts)
-    return sqrt((along + single) * exp(-template.power / 3))
+    # Just over the threshold, noise may supply a part of the track. That share falls with the line's power.
+    share = min(5 / (template.power * aligner.stack.average.count), 0.25)
+    along = share * min(np.ptp(shifts) / 2, 10 * template.rate)
+    single = 3 * roughness(shifts) / sqrt(len(shifts))
+    return hypot(along, single) * exp(-template.power / 6)
 
 
 def drift_rate(aligner: Aligner) -> float | None:

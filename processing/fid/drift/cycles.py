@@ -1,7 +1,7 @@
 """Finds a signal that follows the pulse's phase cycle because the receiver's phase did not follow it."""
 
 from dataclasses import dataclass
-from math import pi
+from math import pi, sqrt
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,6 +23,9 @@ _QUARTERS += "02201331 02203113 00221133 00223311 00112233 00332211"
 
 CYCLES: RealArray = np.array([np.resize(list(map(int, each)), 8) for each in _QUARTERS.split()]) * pi / 2
 """[cycles, 8]: the phase of the signal at each step. Cycle 0 is none."""
+
+# In standard errors. An offset shows this much decay in about one search of 30,000.
+_CLEAR_DECAY = 4.0
 
 
 def phases_of(cycle: int, numbers: NDArray[np.intp]) -> RealArray:
@@ -72,10 +75,13 @@ def best_cycle(receiver: Receiver, average: Average, rows: list[Row], regions: R
         cycle, cell = np.unravel_index((power[1:] / variance).argmax(), power[1:].shape)
         found = float(evidence(power[cycle + 1, cell], variance[cell], count))
         if found > best.evidence:
-            turn = np.exp(-1j * bank.omega[row.cells][cell] * np.arange(len(row.weights)))
+            omega, forward = bank.omega[row.cells][cell], power[cycle + 1, cell]
+            turn = np.exp(-1j * omega * np.arange(len(row.weights)))
             end = slice(-len(turn), None)
             ends = weights[cycle + 1] @ receiver.removed(receiver.means(end), steps, end)
             backward = abs(ends @ (row.weights[::-1] * turn) / scale) ** 2
-            if backward < power[cycle + 1, cell] / 3:
-                best, strength = CycleCandidate(int(cycle) + 1, found), power[cycle + 1, cell]
+            # An applied cycle turns the receiver's offset. So at the carrier, the decay must be clear.
+            least = _CLEAR_DECAY * sqrt(variance[cell]) / count if abs(omega) < 3 * row.rate else 0.0
+            if backward < forward / 3 and sqrt(forward) - sqrt(backward) > least:
+                best, strength = CycleCandidate(int(cycle) + 1, found), forward
     return best if strength > 2 * plain else CycleCandidate(0, 0.0)
