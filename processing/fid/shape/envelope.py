@@ -149,7 +149,7 @@ class SharedShape:
         for place, (band, linear) in enumerate(self._pairs()[:own_bands]):
             amplitudes, exponents = self._values[place].reshape(2, -1)
             count = len(amplitudes)
-            shifts, skews, half_widths, by_exponent, by_h, width_doubts = map(
+            shifts, skews, tops, half_widths, by_exponent, by_h, width_doubts = map(
                 np.array, zip(*map(self._outline, exponents), strict=True)
             )
             # ln|amplitude|, phase, half width and frequency are each the real part of one of these rows.
@@ -165,15 +165,12 @@ class SharedShape:
                 moves = direct[:, : len(band.bins)] @ scattered[place].T + by_shape @ shape_moves
                 variances = widened(variances, (moves.real**2).sum(axis=1), moves.shape[1] - 1)
             variances[2 * count : 3 * count] += width_doubts**2
-            variances[3 * count :] += skews**2  # A lopsided line has no one frequency.
+            to_top = tops * (linear.strengths * (skews / half_widths) ** 2 > _LOPSIDED)
+            variances[3 * count :] += np.maximum(skews**2, to_top**2)  # A lopsided line has no one frequency.
             is_alone = count == 1 and len(self.bands) == 1
             values = zip(
                 amplitudes * start,
-                lorentzians.wrap(
-                    exponents.imag
-                    + shifts
-                    + skews * (linear.strengths * (skews / half_widths) ** 2 > _LOPSIDED)
-                ),
+                lorentzians.wrap(exponents.imag + shifts + to_top),
                 half_widths,
                 variances.reshape(4, count).T,
                 linear.strengths,

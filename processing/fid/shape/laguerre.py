@@ -17,7 +17,9 @@ class Outline(NamedTuple):
     shift: float
     """From the exponent's frequency to the centre of gravity of the line's upper half."""
     skew: float
-    """From that centre to the line's top."""
+    """From that centre to the centre of its upper fifth."""
+    top: float
+    """From that centre to the line's highest point, which means something only if the line is lopsided."""
     half_width: float
     by_exponent: ComplexArray
     """g for the half width and for the frequency of that centre, such that each changes by Re(g·δs)."""
@@ -39,7 +41,7 @@ def laguerre(x: RealArray, count: int) -> RealArray:
 
 def lorentzian_outline(rate: float, terms: int) -> Outline:
     """That of exp(−rate·t)."""
-    return Outline(0.0, 0.0, rate, np.array([-1, -1j]), np.zeros((2, terms), complex))
+    return Outline(0.0, 0.0, 0.0, rate, np.array([-1, -1j]), np.zeros((2, terms), complex))
 
 
 def outline(rate: float, scale: float, h: ComplexArray, points: int) -> Outline:
@@ -63,12 +65,11 @@ def outline(rate: float, scale: float, h: ComplexArray, points: int) -> Outline:
         weights[0, edge] += 0.5 / max(slope, 0.2 * absorption[top])
     weights[1, inside] = (_FREQUENCIES[inside] - centre) / upper.sum()
     weights[:, top] -= weights.sum(axis=1) / 2
-    # The top of a flat line is anywhere, so its upper fifth stands for it.
-    crown = np.maximum(absorption - 0.8 * absorption[top], 0)
-    skew = crown @ _FREQUENCIES / crown.sum() - centre
+    crowns = np.maximum(absorption - np.array([[0.8], [0.98]]) * absorption[top], 0)
+    skew, highest = (crowns @ _FREQUENCIES / crowns.sum(axis=1) - centre) * rate
     in_time = weights @ transform.T
     by_h = in_time @ (decay * terms).T - (in_time @ envelope)[:, None] / (1 + h.sum())
-    return Outline(centre * rate, skew * rate, width / 2 * rate, in_time @ (envelope * times), by_h * rate)
+    return Outline(centre * rate, skew, highest, width / 2 * rate, in_time @ (envelope * times), by_h * rate)
 
 
 @cache
