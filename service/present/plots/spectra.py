@@ -37,7 +37,7 @@ _SMALLEST_MARKED = 0.01
 _LABEL_ROOM, _INTEGRAL_ROOM, _MARGIN = 0.24, 0.1, 0.04
 # As shares of that height: where the marks and the labels of lines stand, and the bars and the two rows of
 # values of the integrals.
-_MARKS_AT, _LABELS_AT, _BARS_AT, _VALUES_AT = 0.79, 0.81, 0.11, (0.078, 0.036)
+_MARKS_AT, _LABELS_AT, _BARS_AT, _VALUES_AT = 0.79, 0.81, 0.11, (0.072, 0.03)
 
 
 class _Mark(NamedTuple):
