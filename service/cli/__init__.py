@@ -5,6 +5,7 @@ import gc
 import io
 import sys
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from importlib import import_module
 from typing import Annotated
 
@@ -12,6 +13,7 @@ import typer
 
 from spinstop.service.cli.errors import describe, plain
 from spinstop.service.cli.help import CommandWithHeadings
+from spinstop.service.startup import long_lived_imports
 
 # Each command: the module that holds the function of the same name, and its line in `spinstop --help`.
 _COMMANDS = {
@@ -81,7 +83,6 @@ def _misuse(error: Exception, called: str | None) -> str | None:
 def _application(called: str | None, is_program: bool = False) -> typer.Typer:
     """The commands. In a program of their own, the garbage collector is spared what they import."""
     if is_program:
-        gc.disable()
         atexit.register(gc.freeze)
     application = typer.Typer(
         add_completion=False,
@@ -91,11 +92,9 @@ def _application(called: str | None, is_program: bool = False) -> typer.Typer:
     )
     application.callback()(_root)
     for name, (module, summary) in _COMMANDS.items():
-        function = _load(module, name) if name == called else lambda: None
+        with long_lived_imports() if is_program and name == called else nullcontext():
+            function = _load(module, name) if name == called else lambda: None
         application.command(name, cls=CommandWithHeadings, short_help=summary)(function)
-    if is_program:
-        gc.freeze()
-        gc.enable()
     return application
 
 

@@ -7,6 +7,7 @@ import typer
 
 from spinstop.service.cli.errors import CommandError
 from spinstop.service.daemon.logs import LogFormat, configure_logs
+from spinstop.service.startup import long_lived_imports
 
 _LOG_FORMAT = typer.Option(
     metavar="text|json", help="How the log on standard error is written.  [default: text]", show_default=False
@@ -30,10 +31,11 @@ def serve(
     log_format: Annotated[LogFormat | None, _LOG_FORMAT] = None,
 ) -> None:
     """Start the daemon, its worker and the dashboard. The instrument `simulator` is built in."""
-    from threadpoolctl import threadpool_limits
+    with long_lived_imports():
+        from threadpoolctl import threadpool_limits
 
-    from spinstop.service.daemon.config import load_config
-    from spinstop.service.daemon.daemon import run_daemon
+        from spinstop.service.daemon.config import load_config
+        from spinstop.service.daemon.daemon import run_daemon
 
     settings = load_config(config, port=port, data=data, host=host, log_format=log_format)
     configure_logs(settings.log_format)

@@ -23,6 +23,7 @@ from spinstop.service.daemon.feed import Feed
 from spinstop.service.daemon.logs import write_unbuffered
 from spinstop.service.daemon.sockets import Sockets
 from spinstop.service.daemon.webhook import Webhook
+from spinstop.service.startup import long_lived_imports
 from spinstop.service.store.store import Store
 from spinstop.service.worker.pool import WorkerPool
 
@@ -115,10 +116,12 @@ def _listen(config: Config) -> socket.socket:
 
 class _Server(uvicorn.Server):
     def __init__(self, config: Config, controller: Controller) -> None:
-        from spinstop.service.api.app import create_app  # Slow to import, so the worker starts meanwhile.
+        with long_lived_imports():
+            from spinstop.service.api.app import create_app  # Slow to import, so the worker starts meanwhile.
 
+            app = create_app(config, controller)
         settings = uvicorn.Config(
-            create_app(config, controller),
+            app,
             log_config=None,
             access_log=False,
             lifespan="off",

@@ -6,7 +6,7 @@ import sys
 from threading import Thread
 
 from spinstop.service.daemon.logs import configure_logs
-from spinstop.service.worker.process import Worker
+from spinstop.service.startup import long_lived_imports
 
 
 def _end_with_the_daemon(pipe: int) -> None:
@@ -22,4 +22,6 @@ if __name__ == "__main__":
     lifeline = os.dup(0)
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     Thread(target=_end_with_the_daemon, args=[lifeline], daemon=True).start()
+    with long_lived_imports():
+        from spinstop.service.worker.process import Worker
     Worker(orders["address"], orders["secret"]).serve()

@@ -151,11 +151,13 @@ def test_reports_go_to_a_file_or_a_folder_and_overwrite_no_data(spinstop, tmp_pa
     assert "overwrite" in spinstop("replay", line, "--report", noise, status=2).err
 
 
+@pytest.mark.process
 def test_processes_give_the_serial_results(spinstop, tmp_path, line, noise):
     arguments = ("replay", line, tmp_path / "missing", noise, "--json")
     assert spinstop(*arguments, "--jobs=2", status=2) == spinstop(*arguments, status=2)
 
 
+@pytest.mark.process
 def test_a_dask_cluster_gives_the_serial_results(spinstop, tmp_path, line, noise):
     distributed = pytest.importorskip("distributed")
     arguments = ("replay", line, tmp_path / "missing", noise, line, "--json")

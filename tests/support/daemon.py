@@ -15,11 +15,12 @@ SPINSTOP = [sys.executable, "-m", "spinstop.service"]
 
 
 def wait_for(condition, timeout=120.0, pause=0.02):
-    """The first true value of `condition()`."""
-    deadline = time.monotonic() + timeout
+    """The first true value of `condition()`. A long wait asks less often, so as not to add to the load."""
+    began = time.monotonic()
     while not (value := condition()):
-        assert time.monotonic() < deadline, f"still waiting after {timeout} s"
-        time.sleep(pause)
+        waited = time.monotonic() - began
+        assert waited < timeout, f"still waiting after {timeout} s"
+        time.sleep(max(pause, min(0.25, waited / 10)))
     return value
 
 

@@ -1,4 +1,5 @@
 import sqlite3
+import sys
 from contextlib import closing
 
 import numpy as np
@@ -91,3 +92,10 @@ def test_a_file_in_place_of_the_folder(tmp_path):
     (tmp_path / "data").touch()
     with pytest.raises(StoreError, match="cannot be made"):
         Store(tmp_path / "data")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no modes")
+def test_a_new_store_is_readable_by_its_owner_alone(tmp_path):
+    folder = tmp_path / "new"
+    with closing(Store(folder)):
+        assert [each.stat().st_mode & 0o077 for each in (folder, *folder.glob("spinstop.sqlite*"))] == [0] * 4
