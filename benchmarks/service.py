@@ -3,7 +3,8 @@
     python -m benchmarks.service [--only latency|intake|length|history|viewers|catch_up|commands|limits]
 
 It needs the extra `test`, and 2 GB in the temporary folder, whose disk it measures too. Times are by the
-clock, so the machine should be otherwise idle. The exit status is 1 if a figure misses its target.
+clock, so the machine should be otherwise idle. The exit status is 1 if a figure misses its target. If
+SPINSTOP_BASE names the `spinstop` command of another release, `catch_up` and `commands` compare with that.
 """
 
 import argparse
@@ -13,7 +14,8 @@ from tempfile import TemporaryDirectory
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks.service_daemon import catch_up, commands, history, length, viewers
+from benchmarks.service_catch_up import catch_up
+from benchmarks.service_daemon import commands, history, length, viewers
 from benchmarks.service_limits import limits
 from benchmarks.service_loop import intake, latency
 

@@ -2,7 +2,6 @@
 
 import os
 import socket
-import sqlite3
 import subprocess
 import time
 from collections.abc import Iterator
@@ -18,15 +17,12 @@ import httpx
 import psutil
 
 from benchmarks.service_loop import Row
-from spinstop.drivers.formats import read_recording
-from spinstop.service.offline.recordings import replay_recording
 from spinstop.service.store.store import Store
 from tests.support.daemon import SPINSTOP, Daemon
 
 MB = 1e6
 SPAN = 2000
 RUNS = 10_000
-CATCH_UP = 20_000
 WATCH_S = 30
 PLOT_PAUSE_S = 0.4
 
@@ -35,7 +31,7 @@ def _memory_mb(pid: int) -> float:
     return psutil.Process(pid).memory_info().rss / MB
 
 
-def _cpu_s(pid: int) -> float:
+def cpu_s(pid: int) -> float:
     return sum(psutil.Process(pid).cpu_times()[:2])
 
 
@@ -54,10 +50,10 @@ def _wait_until(daemon: Daemon, run_id: str, analysed: int) -> int:
 def _costs(daemon: Daemon, run_id: str, transients: int) -> list[Cost]:
     """Of daemon and worker, over the `SPAN` transients up to this number."""
     pids = daemon.process.pid, daemon.worker_pid()
-    first, before_s = _wait_until(daemon, run_id, transients - SPAN), [_cpu_s(pid) for pid in pids]
+    first, before_s = _wait_until(daemon, run_id, transients - SPAN), [cpu_s(pid) for pid in pids]
     blocks = _wait_until(daemon, run_id, transients) - first
     return [
-        Cost(1e3 * (_cpu_s(pid) - spent_s) / blocks, _memory_mb(pid))
+        Cost(1e3 * (cpu_s(pid) - spent_s) / blocks, _memory_mb(pid))
         for pid, spent_s in zip(pids, before_s, strict=True)
     ]
 
@@ -169,44 +165,6 @@ def viewers(folder: Path) -> Iterator[Row]:
         f"{rate:.1f} transients a second, and {alone:.1f} with none; {early:.1f} MB, then {late:.1f} MB",
         "the same pace; flat memory",
         rate > 0.99 * alone and late < early + 5,
-    )
-
-
-def _going_on_s(daemon: Daemon, run_id: str) -> float:
-    """The CPU time of daemon and worker, from the request to go on until two more blocks are judged."""
-    pids = daemon.process.pid, daemon.worker_pid()
-    before_s = sum(map(_cpu_s, pids))
-    more = {"max_transients": daemon.run(run_id)["transients"] + 16}
-    daemon.http.post(f"/runs/{run_id}/resume", json=more).raise_for_status()
-    _wait_until(daemon, run_id, more["max_transients"])
-    daemon.wait(run_id)
-    return sum(map(_cpu_s, pids)) - before_s
-
-
-def catch_up(folder: Path) -> Iterator[Row]:
-    """With its checkpoint deleted, a run is judged again from its start, as in a release that has none."""
-    with Daemon(folder) as daemon:
-        run_id = daemon.start_run(
-            sample="halbach", advice_only=True, max_transients=CATCH_UP, repetition_s=0, seed=1
-        )
-        _wait_until(daemon, run_id, CATCH_UP)
-        daemon.wait(run_id)
-        with_s = _going_on_s(daemon, run_id)
-        with closing(sqlite3.connect(daemon.data / "spinstop.sqlite", timeout=60)) as store, store:
-            [(size,)] = store.execute("SELECT length(data) FROM checkpoints")
-            store.execute("DELETE FROM checkpoints")
-        without_s = _going_on_s(daemon, run_id)
-        live = daemon.get(f"/runs/{run_id}/verdicts", after=CATCH_UP // 8)
-        file = folder / "run.npz"
-        file.write_bytes(daemon.http.get(f"/runs/{run_id}/export").content)
-    replay = replay_recording("run", read_recording(file), {}, history=True).history[CATCH_UP // 8 :]
-    is_same = [verdict.model_dump(mode="json") for verdict in replay] == live
-    yield (
-        f"Going on after {CATCH_UP:,} transients of a drifting line",
-        f"{with_s:.2f} s of CPU from a checkpoint of {size / MB:.1f} MB, and {without_s:.1f} s with none: "
-        f"{without_s / with_s:.0f} times as fast, with {'the same' if is_same else 'OTHER'} verdicts",
-        "20 times",
-        is_same and without_s >= 20 * with_s,
     )
 
 
