@@ -145,4 +145,5 @@ class FidEstimator:
             results=findings.results.model_copy(update=results),
             checks=[*failed, *findings.checks],
             absence_covers=coverage.sentence,
+            stretches=None if aligner.is_track_uncertain else findings.stretches,
         )

@@ -39,6 +39,8 @@ _RENEWAL, _SHARP_RENEWAL, _RECEIVER_RENEWAL = 1.2, 2.0, 1.5
 _NEARLY, _LATEST = 0.85, 1.6
 # Up to this matched power in the average, a line is better placed by one track than by following it.
 _WEAK = 200.0
+# From this one on, twice the threshold, each half of a track shows the line by itself.
+_SURE_TRACK = 45.0
 # From this matched power on, the noise in the template hardly matters.
 _SHARP_TEMPLATE = 500.0
 # From this matched power in one scan on, no noise peak is taken for the line.
@@ -133,6 +135,12 @@ class Aligner:
             self._seek_path_of_groups()
         if self.unfollowed and self.searches.height() > _KEPT_POWER * self.unfollowed.power:
             self.unfollowed = None
+
+    @property
+    def is_track_uncertain(self) -> bool:
+        """The line is so weak that a part of its track may be wrong, which looks like a change of signal."""
+        power = self.template.power * self.stack.average.count if self.template else 0.0
+        return self.stack.record.has_moved and power < _SURE_TRACK
 
     @property
     def _is_weak(self) -> bool:

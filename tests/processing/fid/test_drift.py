@@ -114,7 +114,7 @@ def test_a_line_that_shows_in_no_scan_is_found_along_its_track(track):
     transients = moved([(-200, 10, 0.1)], 100 * track)
     verdict = replay(transients)
     (line,) = verdict.lines
-    assert verdict.stop and verdict.transients <= 240
+    assert verdict.stop and verdict.transients <= 240 and not verdict.failed_checks
     assert_is(line, 100 * track[: verdict.transients].mean() - 200, 10, 0.1)
     assert replay(transients, absent_amplitude=0.1, line_width_hz=10).finding == "present"
     assert not analyse(transients[: verdict.transients], align=False).lines
