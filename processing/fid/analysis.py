@@ -23,7 +23,7 @@ from spinstop.processing.fid.shape.band import Band as ShapeBand
 from spinstop.processing.fid.shape.families import Families
 from spinstop.processing.fid.shape.regrouping import regrouped
 from spinstop.processing.fid.sorting import SortedComponents
-from spinstop.processing.fid.windows import Windows, windows_with
+from spinstop.processing.fid.tiles import TileSignals, tiles_with
 from spinstop.processing.linalg.inversion import hsvd_poles
 from spinstop.processing.linalg.prediction import lpsvd_fit
 from spinstop.processing.rule.evidence import ErrorBudget, power_ratio, ratio_evidence
@@ -145,10 +145,10 @@ class InterimAnalysis:
         self.search.run()
 
     @cached_property
-    def windows(self) -> Windows:
-        """Those that hold the lines."""
-        held = windows_with(self.lines, self.regions.windows, self.model.points)
-        return Windows(held, self.model, self.model.residual, self.noise.weighting)
+    def tiles(self) -> TileSignals:
+        """The sub-bands that hold the lines."""
+        held = tiles_with(self.lines, self.regions.windows, self.model.points)
+        return TileSignals(held, self.model, self.model.residual, self.noise.weighting)
 
     def strongest_band(self) -> ShapeBand | None:
         """The band of the strongest wanted line, from which another run can take its shape."""

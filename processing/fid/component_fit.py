@@ -94,7 +94,8 @@ class Stretch:
             gram.flat[:: 2 * count + 1] = gram.diagonal() * (1 + 1e-12) + 1e-300
             amplitudes = _solved(gram[:count, :count], conjugates[:count] @ wanted)
             left = wanted - amplitudes @ rows[:count]
-            return _Trial(exponents, amplitudes, np.vdot(left, left).real, gram, conjugates[count:] @ left)
+            misfit = float(np.vdot(left, left).real)
+            return _Trial(exponents, amplitudes, misfit, gram, conjugates[count:] @ left)
 
         best, damping = solve(start), 1e-4
         for _ in range(40):

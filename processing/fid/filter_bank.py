@@ -19,6 +19,7 @@ from spinstop.processing.types import ComplexArray, RealArray
 _SLOWEST = 0.8
 _RATE_STEP = 2.4
 _FREQUENCY_STEP = 0.55
+# The broadest filter decays in so many points.
 _SHORTEST_DECAY = 4.0
 # Longer records do without the slowest rate, which has 43 % of the cells. A line whose T2 is the whole record
 # then loses 6 % of its power.

@@ -57,7 +57,7 @@ def findings_of(analysis: InterimAnalysis, acquisition: BaseAcquisition, shift: 
         checks=list(failed_checks(analysis, spurs)),
         remarks=[*remarks(analysis), *blank_remarks(lines, analysis.budget, regions.bands)],
         best_candidate=analysis.best_candidate,
-        open_gaps=lambda: _for_each_line(analysis, [rank > 0 for rank in analysis.windows.ranks()]),
+        open_gaps=lambda: _for_each_line(analysis, [rank > 0 for rank in analysis.tiles.ranks()]),
         snapshot=analysis.spectrum,
         agreement=partial(_agreement, analysis),
     )
@@ -71,10 +71,10 @@ def _detection(line: Line, aligned_hz: float) -> Detection:
 
 
 def _agreement(analysis: InterimAnalysis, earlier: ComplexArray, growth: float) -> list[bool]:
-    return _for_each_line(analysis, analysis.windows.confirmed(earlier, growth))
+    return _for_each_line(analysis, analysis.tiles.confirmed(earlier, growth))
 
 
 def _for_each_line(analysis: InterimAnalysis, for_each_subband: list[bool]) -> list[bool]:
-    pairs = zip(analysis.windows.windows, for_each_subband, strict=True)
-    good = {line for window, is_good in pairs if is_good for line in window.lines}
+    pairs = zip(analysis.tiles.tiles, for_each_subband, strict=True)
+    good = {line for tile, is_good in pairs if is_good for line in tile.lines}
     return [place in good for place in range(len(analysis.lines))]

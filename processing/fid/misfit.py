@@ -61,7 +61,7 @@ def find_misfit(groups: Sequence[Group], model: ComponentModel, noise: Noise, se
     response = search.bank.respond(fft.ifft(left))
     parts = model.part(np.concatenate([group.members for group in groups]))
     is_witness = _in_the_wings(parts, lines, model.points)[1]
-    for place in np.flatnonzero(wing_of >= 0):
+    for place in np.flatnonzero(wing_of >= 0).tolist():
         exponent, strong = lines.exponents[place], wing_of[place]
         apart = np.abs(lorentzians.wrap(parts.exponents.imag - exponent.imag))
         distance = abs(lorentzians.wrap(lines.exponents.imag[strong] - exponent.imag))
@@ -77,7 +77,7 @@ def find_misfit(groups: Sequence[Group], model: ComponentModel, noise: Noise, se
         is_unclean = len(witnesses) > 0 or (len(groups[strong].members) > 1 and distance < reach)
         is_marginal = lines.strengths[place] < _OVER_THE_MISFIT * search.ratio
         # Phase noise spreads every line, so for a marginal one the wings of all strong lines count.
-        is_unclean |= is_marginal and np.count_nonzero(is_witness) > _WITNESSES // 2
+        is_unclean = is_unclean or (is_marginal and int(is_witness.sum()) > _WITNESSES // 2)
         is_misfit[place] = lines.strengths[place] < level or (is_odd[place] and is_unclean)
     return is_misfit
 

@@ -1,4 +1,4 @@
-"""Overlapping windows, each with its singular-value gap and its Cadzow-denoised signal.
+"""Covers the spectrum with overlapping sub-bands, each with its singular-value gap and its Cadzow signal.
 
 This is the method of Kunikeev and Taylor, J. Phys. Chem. A 108, 743, 2004.
 """
@@ -21,38 +21,40 @@ from spinstop.processing.rule.options import Band
 from spinstop.processing.types import ComplexArray, RealArray
 
 VALUES = 12
-"""The singular values that are taken of each window."""
+"""The singular values that are taken of each sub-band."""
 FEW_VALUES = 6
-"""Enough to see whether a gap is open."""
+"""So many singular values are enough to see whether a gap is open."""
+# A core takes this share of its sub-band, so that a line at its edge still has room for its wings.
 _CORE = 0.75
+# A denoised signal that changes by under this share counts as steady.
 _STEADY = 0.1
 
 
 @dataclass(frozen=True)
-class Window:
-    """A line belongs to the one window whose core holds it. The sub-band reaches beyond the core."""
+class Tile:
+    """A sub-band and its core, the middle part. The cores do not overlap, so each line has one tile."""
 
     core: Band
     subband: SubBand
     lines: tuple[int, ...] = field(default=(), compare=False)
-    """Places in the list of lines."""
+    """The indices of its lines in the list of all lines."""
     members: Indices = field(default_factory=lambda: np.empty(0, np.intp), compare=False)
     """The components of those lines."""
 
 
-def tile(band: Band, level: int, points: int) -> list[Window]:
-    """Windows whose cores cover the band."""
+def cover(band: Band, level: int, points: int) -> list[Tile]:
+    """Tiles whose cores cover a band of frequencies. `level` is that of `SubBand`."""
     span = SubBand(points, 0, level).span
     count = 1 if span == points else ceil((band[1] - band[0]) * points / (2 * pi) / (_CORE * span))
     edges = np.linspace(*band, count + 1)
     centres = np.rint((edges[1:] + edges[:-1]) * points / (4 * pi)).astype(int).tolist()
     cores = zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True)
-    return [Window(core, SubBand(points, centre, level)) for core, centre in zip(cores, centres, strict=True)]
+    return [Tile(core, SubBand(points, centre, level)) for core, centre in zip(cores, centres, strict=True)]
 
 
-def windows_with(groups: list[Group], bands: list[Band], points: int) -> list[Window]:
-    """The windows that hold these lines. A broad line gets a wide window of a short part of the record."""
-    tiles: dict[tuple[Band, int], list[Window]] = {}
+def tiles_with(groups: list[Group], bands: list[Band], points: int) -> list[Tile]:
+    """The tiles that hold these lines. A broad line gets a wide tile from the start of the record."""
+    tiles: dict[tuple[Band, int], list[Tile]] = {}
     held = defaultdict(list)
     for index, group in enumerate(groups):
         omega = group.exponent.imag
@@ -61,41 +63,50 @@ def windows_with(groups: list[Group], bands: list[Band], points: int) -> list[Wi
             level_for(-group.exponent.real, points),
         )
         if key not in tiles:
-            tiles[key] = tile(*key, points)
-        held[next(window for window in tiles[key] if omega <= window.core[1])].append(index)
+            tiles[key] = cover(*key, points)
+        held[next(each for each in tiles[key] if omega <= each.core[1])].append(index)
     return [
-        Window(window.core, window.subband, tuple(lines), np.concatenate([groups[i].members for i in lines]))
-        for window, lines in held.items()
+        Tile(each.core, each.subband, tuple(lines), np.concatenate([groups[i].members for i in lines]))
+        for each, lines in held.items()
     ]
 
 
-class Windows:
-    """Some windows of one spectrum. `variance` is its noise, and `residual` what the model leaves of it."""
+class TileSignals:
+    """The short signals of some tiles of one spectrum.
+
+    Args:
+        tiles: The tiles.
+        model: Holds the components of their lines.
+        residual: The spectrum less all components.
+        variance: The noise of each point of the spectrum.
+    """
 
     def __init__(
-        self, windows: list[Window], model: ComponentModel, residual: ComplexArray, variance: RealArray
+        self, tiles: list[Tile], model: ComponentModel, residual: ComplexArray, variance: RealArray
     ) -> None:
-        self.windows, self._model, self._variance = windows, model, variance
-        self._lines = [window.subband.lines(model, window.members, variance) for window in windows]
+        self.tiles, self._model, self._variance = tiles, model, variance
+        self._lines = [each.subband.lines(model, each.members, variance) for each in tiles]
         self.signals = [
-            lines + window.subband.noise(residual, variance)
-            for window, lines in zip(windows, self._lines, strict=True)
+            lines + each.subband.noise(residual, variance)
+            for each, lines in zip(tiles, self._lines, strict=True)
         ]
 
     @cached_property
     def gaps(self) -> list[Gap]:
-        return gaps_of(self.signals, VALUES)
+        """The singular values of each tile."""
+        return _gaps_of(self.signals, VALUES)
 
     @cached_property
     def clean(self) -> list[ComplexArray]:
+        """The signal of each tile after Cadzow's method."""
         return self.denoised(self)
 
     def ranks(self) -> list[int]:
-        """The gap's rank, but no more than the components that the evidence supports."""
-        pairs = zip(self.windows, self.gaps, strict=True)
-        return [min(gap.rank, len(window.members), gap.length // 2) for window, gap in pairs]
+        """For each tile, the rank of its gap, but no more than the components that were found in it."""
+        pairs = zip(self.tiles, self.gaps, strict=True)
+        return [min(gap.rank, len(each.members), gap.length // 2) for each, gap in pairs]
 
-    def denoised(self, like: "Windows") -> list[ComplexArray]:
+    def denoised(self, like: "TileSignals") -> list[ComplexArray]:
         """The signals after Cadzow's method, at the lengths and ranks of `like`."""
         signals, ranks = (
             [signal[: gap.length] for signal, gap in zip(self.signals, like.gaps, strict=True)],
@@ -108,12 +119,12 @@ class Windows:
         return [found[place] for place in range(len(signals))]
 
     def confirmed(self, earlier: ComplexArray, growth: float) -> list[bool]:
-        """For each window: its gap was open in the `earlier` spectrum too, and its denoised signal has held.
+        """For each tile, whether its gap was open in the `earlier` spectrum too, and its signal has held.
 
         `growth` is the transients now over those then. Noise alone moves each component's two complex
         parameters by a variance of growth − 1; a change within that, or within a tenth, is no change.
         """
-        then = Windows(self.windows, self._model, earlier - self._model.fitted, self._variance * growth)
+        then = TileSignals(self.tiles, self._model, earlier - self._model.fitted, self._variance * growth)
         held = []
         for rank, was_open, now, before in zip(
             self.ranks(), _open(then.signals), self.clean, then.denoised(self), strict=True
@@ -126,17 +137,16 @@ class Windows:
     def stitch(self, spectrum: ComplexArray) -> ComplexArray:
         """Puts each denoised signal in place of its fitted lines, if its gap shows them all."""
         stitched = spectrum.copy()
-        for window, rank, lines, clean in zip(
-            self.windows, self.ranks(), self._lines, self.clean, strict=True
-        ):
-            if rank == len(window.members):
-                stitched[window.subband.bins] += window.subband.spectrum(
+        for each, rank, lines, clean in zip(self.tiles, self.ranks(), self._lines, self.clean, strict=True):
+            if rank == len(each.members):
+                stitched[each.subband.bins] += each.subband.spectrum(
                     clean - lines[: len(clean)], self._variance
                 )
         return stitched
 
 
-def gaps_of(signals: Sequence[ComplexArray], count: int, shorten: bool = True) -> list[Gap]:
+def _gaps_of(signals: Sequence[ComplexArray], count: int, shorten: bool = True) -> list[Gap]:
+    """`measure_gaps` for signals of different lengths."""
     found: dict[int, Gap] = {}
     for places in _by_length(signals):
         batch = measure_gaps(np.array([signals[i] for i in places]), count, shorten)
@@ -145,9 +155,9 @@ def gaps_of(signals: Sequence[ComplexArray], count: int, shorten: bool = True) -
 
 
 def _open(signals: Sequence[ComplexArray]) -> list[bool]:
-    """Whether each has a gap. Most show it at full length, which spares the shorter ones."""
-    quick = gaps_of(signals, 1, shorten=False)
-    again = iter(gaps_of([x for x, gap in zip(signals, quick, strict=True) if not gap.rank], FEW_VALUES))
+    """Whether each signal has a gap. It is shortened only if it shows none at full length."""
+    quick = _gaps_of(signals, 1, shorten=False)
+    again = iter(_gaps_of([x for x, gap in zip(signals, quick, strict=True) if not gap.rank], FEW_VALUES))
     return [bool(gap.rank or next(again).rank) for gap in quick]
 
 
