@@ -13,13 +13,14 @@ from spinstop.processing.fid.shape.families import Families, ShapedLine
 from spinstop.processing.fid.shape.multiplet import as_pair
 from spinstop.processing.types import RealArray
 
+OUT_OF_PHASE = radians(35)
+"""Overlapping resonances have the same or the opposite phase, to within this."""
+
 # A line is parted if its free shape takes so many terms, and two lines this many widths apart do as well.
 # The lopsided and flat-topped shapes that pass for two lines are weaker, and take fewer terms.
 _ELABORATE, _APART = 6, 0.8
 # A shoulder must be some ten times as strong as a line that stands alone, to be measured at all.
 _LEAST_STRENGTH = 200.0
-# Overlapping resonances have the same or the opposite phase, to within this.
-_OUT_OF_PHASE = radians(35)
 # A peak under this share of the tallest is no line of its own if its amplitude has this relative error.
 _MINOR, _UNMEASURED = 0.25, 0.49
 # Lines of one width overlap by this much when they are two widths apart.
@@ -68,7 +69,7 @@ def _is_a_line(
 
 
 def _is_in_phase(ratio: complex) -> bool:
-    return bool(abs(np.angle(ratio**2)) < 2 * _OUT_OF_PHASE)
+    return bool(abs(np.angle(ratio**2)) < 2 * OUT_OF_PHASE)
 
 
 def _parted(group: Group, line: ShapedLine, model: ComponentModel) -> list[Group]:

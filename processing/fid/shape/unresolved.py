@@ -6,8 +6,10 @@ import numpy as np
 
 from spinstop.processing.fid import lorentzians
 from spinstop.processing.fid.grouping import RESOLVED, Group
+from spinstop.processing.fid.shape.envelope import FittedLine
 from spinstop.processing.fid.shape.families import Families, ShapedLine
 from spinstop.processing.fid.shape.multiplet import AS_GOOD, allowed_misfit, as_pair, fit_multiplet
+from spinstop.processing.fid.shape.regrouping import OUT_OF_PHASE
 from spinstop.processing.rule.bands import Mask
 from spinstop.processing.types import ComplexArray, RealArray
 
@@ -15,6 +17,8 @@ from spinstop.processing.types import ComplexArray, RealArray
 _SHAPED = 4.0
 # Two equal lines a sixth of a width apart depart from a Lorentzian by about this share. Less is not marked.
 _SLIGHT = 0.01
+# A line counts as covered by another that reaches this share of its height.
+_COVERED = 0.3
 
 
 def find_unresolved(families: Families, groups: Sequence[Group], doubled: Sequence[complex]) -> Mask:
@@ -23,6 +27,7 @@ def find_unresolved(families: Families, groups: Sequence[Group], doubled: Sequen
     exponents = np.array([line.fit.exponent for line in lines])
     errors = np.sqrt([line.fit.variances[3] for line in lines])
     marked = _too_close(exponents, errors, points) | [group.is_blend for group in groups]
+    marked |= _out_of_phase([line.fit for line in lines], points)
     marked |= [
         line.fit.chance_of_misfit < 1e-4 and line.fit.own_misfit > _SLIGHT**2 * line.fit.strength
         for line in lines
@@ -48,6 +53,18 @@ def _too_close(exponents: ComplexArray, errors: RealArray, points: int) -> Mask:
     )
     is_similar = (rates[:, None] < 5 * rates) & (rates < 5 * rates[:, None])
     return ((apart < RESOLVED * (rates[:, None] + rates)) & is_similar).sum(axis=1) > 1
+
+
+def _out_of_phase(fits: Sequence[FittedLine], points: int) -> Mask:
+    """Lines that overlap one of comparable height and of another phase. Such a pair describes one shape."""
+    exponents, amplitudes = np.array([(fit.exponent, fit.amplitude) for fit in fits]).T
+    rates, errors = lorentzians.seen_rates(exponents, points), np.sqrt([fit.variances[1] for fit in fits])
+    heights, apart = np.abs(amplitudes) / rates, lorentzians.wrap(exponents.imag[:, None] - exponents.imag)
+    is_covered = np.abs(amplitudes) / np.hypot(rates, apart) > _COVERED * heights[:, None]
+    turns = np.abs(np.angle((amplitudes[:, None] * amplitudes.conj()) ** 2)) / 2
+    is_odd = is_covered & (turns > OUT_OF_PHASE + np.hypot(errors[:, None], errors))
+    is_odd &= np.abs(apart) < 2 * (rates[:, None] + rates)
+    return is_odd.any(axis=1) | (is_odd & (heights[:, None] > _COVERED * heights)).any(axis=0)
 
 
 def _has_plainer_neighbour(line: ShapedLine, lines: Sequence[ShapedLine]) -> bool:

@@ -58,6 +58,12 @@ def test_the_horns_of_a_flat_topped_line_are_not_two_lines():
     assert {len(lines_of(fid, seed)) for seed in range(12)} <= {2, 3}
 
 
+@pytest.mark.parametrize(("phase", "is_marked"), [(1, False), (1j, True)])
+def test_a_horn_of_another_phase_on_a_broad_line_is_marked(phase, is_marked):
+    fid = signal([(100, 40, 20), (115, 3, 1.5 * phase)])
+    assert [each.unresolved for each in lines_of(fid)] == [is_marked] * 2
+
+
 def test_a_free_shape_costs_a_lorentzian_under_twice_the_transients():
     transients = scans([(100, 10, 1)], 0, 200)
     free, lorentzian = (
