@@ -20,8 +20,12 @@ from spinstop.processing.rule.evidence import power_ratio, ratio_evidence, thres
 from spinstop.processing.types import ComplexArray, RealArray
 
 _TRACK_SHARE, _CYCLE_SHARE, _PATH_SHARE = 0.4, 0.02, 0.02
-SEARCH_SHARE = _TRACK_SHARE + _CYCLE_SHARE + _PATH_SHARE
-"""The share of the false-stop rate that the searches spend. It raises a steady line's threshold by 0.6."""
+SEARCH_SHARE = 0.15
+"""The share of the false-stop rate that the plain average gives up to the searches.
+
+A threshold spends 0.6 of the rate that it is given, and keeps the rest in reserve. So the plain average and
+the searches together spend 0.6 × (0.85 + 0.44) = 0.77 of the stated rate.
+"""
 
 SOONEST = 1.04
 """The thresholds allow for a search whenever the scans have grown by 8 and by this factor."""
