@@ -16,16 +16,28 @@ AS_GOOD = 6.0
 # A line under this share of the strongest is not counted as a member of a multiplet.
 _LEAST_SHARE = 0.02
 _STEPS = 15
+# With time t in units of one over the half width, a plain line decays as
+#     exp(−d₀·t − d₁·t²) · (1 − i·_TAIL·t)^−d₂ · (1 + i·_TAIL·t)^−d₃.
+# The last two factors are gamma distributions of the field, with a tail to one side. These are the first
+# guesses of d for each shape. Only those that are not zero are fitted.
+_DECAYS = {
+    "lorentzian": [0.6, 0.0, 0.0, 0.0],
+    "gaussian": [0.0, 0.3, 0.0, 0.0],
+    "voigt": [0.2, 0.15, 0.0, 0.0],
+    "high tail": [0.1, 0.0, 2.0, 0.0],
+    "low tail": [0.1, 0.0, 0.0, 2.0],
+}
+_TAIL = 0.8
 
 
 class Multiplet(NamedTuple):
-    """Lines of one phase and one decay, exp(−rate·t − (spread·t)²)."""
+    """Lines of one phase and one plain shape."""
 
     misfit: float
     amplitudes: ComplexArray
     omega: RealArray
     half_width: float
-    """That of each line."""
+    """That of each line, without any tail."""
 
 
 def allowed_misfit(line: ShapedLine) -> float:
@@ -51,15 +63,14 @@ def fit_multiplet(
         band: Holds the data.
         line: The fit with a free shape.
         start: The first guess: each line's distance from `line` in half widths, with its relative size.
-        shape: "lorentzian", "gaussian" or "voigt".
+        shape: A key of `_DECAYS`.
         allowed: The fit is given up once this misfit is out of its reach.
     """
     count, phase, time = len(start), np.angle(line.amplitude), band.time * line.half_width
-    # The decay is exp(−decay[0]·time − decay[1]·time²), and only the free terms of it are fitted.
-    free = {"lorentzian": [0], "gaussian": [1], "voigt": [0, 1]}[shape]
-    decay = np.array({"lorentzian": [0.6, 0.0], "gaussian": [0.0, 0.3], "voigt": [0.2, 0.15]}[shape])
+    decay = np.array(_DECAYS[shape])
+    free, tail = np.flatnonzero(decay), np.log(1 - 1j * _TAIL * time)
     powers, sizes, offsets = (
-        np.stack([time, time**2]),
+        np.stack([time, time**2, tail, tail.conj()]),
         np.array(list(start.values())) * abs(line.amplitude) / sum(start.values()),
         np.array(list(start)),
     )

@@ -89,7 +89,8 @@ def _could_be_multiplet(line: ShapedLine) -> bool:
     def misfit(shape: str, *places: float) -> float:
         return fit_multiplet(band, line.fit, dict.fromkeys(places, 1.0), shape, allowed).misfit
 
-    if min(gaussian := misfit("gaussian", 0), misfit("voigt", 0)) > allowed + AS_GOOD and as_pair(line):
+    single = min(misfit("gaussian", 0), misfit("high tail", -1), misfit("low tail", 1))
+    if min(single, misfit("voigt", 0)) > allowed + AS_GOOD and as_pair(line):
         return True
     best = min(misfit("lorentzian", -0.5, 0.5), misfit("lorentzian", -0.7, 0, 0.7))
-    return best < min(allowed, gaussian - 4)
+    return best < min(allowed, single - 4)
