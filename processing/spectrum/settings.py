@@ -24,7 +24,7 @@ class SpectrumSettings(Model):
     phase1_deg: float | None = Field(default=None, ge=-1e6, le=1e6)
     """Its rise across the spectrum: 360 for each dwell time of delay. It is automatic by default."""
     line_broadening_hz: float = Field(default=0.0, ge=0, le=1e12)
-    """The width that an exponential window adds to every line."""
+    """The width that exponential multiplication adds to every line."""
     reference_ppm: tuple[_Shift, _Shift] | None = None
     """The shift at which a line is seen, and the shift that it is known to have."""
     fill_dead_time: bool = False

@@ -20,7 +20,7 @@ from spinstop.service.client.errors import ClientError
 from spinstop.service.client.transport import JsonTransport, run_route
 
 _PAGE = 100
-_COLUMNS = ("<Id", "<Started", "<Instrument", "<State", "Scans", "<Label", "<Result")
+_COLUMNS = ("<Id", "<Started", "<Instrument", "<State", "Transients", "<Label", "<Result")
 
 
 def watch(

@@ -23,9 +23,9 @@ _OF_THE_RUN = ("instrument", "label", "sample", "kind")
 
 
 def goal_text(options: Options) -> str:
-    """What a run waits for, and its limits: "Stop when the signal is detected · Lines wanted: 20"."""
+    """What a run waits for, and its limits: "Goal: gap · Stop when the signal is detected"."""
     goal = GOALS[options.goal]
-    parts = [f"Stop when {goal.title[0].lower()}{goal.title[1:]}"]
+    parts = [f"Goal: {goal.name}", f"Stop when {goal.title[0].lower()}{goal.title[1:]}"]
     for name in in_order(Options):
         setting = describe(Options, name)
         decides = setting.prominent or name.endswith("_ppm") or name == "min_transients"

@@ -28,7 +28,7 @@ _OPTIONS = (
     Setting(
         "goal",
         "Stop when",
-        choices=tuple((goal.name, goal.title) for goal in GOALS.values()),
+        choices=tuple((goal.name, f"{goal.title} ({goal.name})") for goal in GOALS.values()),
         prominent=True,
         metavar="GOAL",
         help=f"{listed(list(GOALS), 'or')}. A target implies its goal.",

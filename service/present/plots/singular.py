@@ -86,4 +86,4 @@ def _window_switch(context: PlotContext) -> Switch:
         for index, rank in enumerate(ranks)
     ]
     value = str(chosen) if chosen is not None and chosen < len(ranks) else ""
-    return Switch("window", "Stretch of the spectrum", [("", "Strongest in view"), *options[::-1]], value)
+    return Switch("window", "Sub-band", [("", "Strongest in view"), *options[::-1]], value)

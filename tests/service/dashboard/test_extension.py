@@ -44,7 +44,7 @@ def test_a_toy_goal_and_kind_reach_the_schema_the_form_and_the_report(nutation, 
         expect(tab.field("Coil")).to_be_hidden()
         tab["#file"].set_input_files(nutation)
         tab.field("Coil").select_option("Saddle")
-        tab.field("Stop when").select_option("Enough tens are in")
+        tab.field("Stop when").select_option("Enough tens are in (tens)")
         tab.field("Tens wanted").fill("3")
         tab.button("Analyse file").click()
         expect(tab["#sentence"]).to_have_text("Stop: 3 of 3 tens are in.")
@@ -56,7 +56,7 @@ def test_a_toy_goal_and_kind_reach_the_schema_the_form_and_the_report(nutation, 
 
         (tmp_path / "report.html").write_bytes(export("html").content)
         for page in (tab, visit((tmp_path / "report.html").as_uri(), offline=True)):
-            expect(page[".goal"]).to_have_text("Stop when enough tens are in · Tens wanted: 3")
+            expect(page[".goal"]).to_have_text("Goal: tens · Stop when enough tens are in · Tens wanted: 3")
             expect(page[".tiles > div"].filter(has_text="90° pulse")).to_contain_text("4.00 ± 0.50 ms")
             expect(page[".tables tbody tr"]).to_have_count(12)
             expect(page[".records tr"].filter(has_text="Coil")).to_contain_text("Saddle")

@@ -218,7 +218,7 @@ def test_zoom_units_and_looking_back(daemon, strychnine, visit):
     tab["#plot-spectrum"].press("0")
     tab.wait("spectrum", "return plot._fullLayout.xaxis.range[0] > 9000")
 
-    tab.page.get_by_label("Stretch of the spectrum").select_option(index=1)
+    tab.page.get_by_label("Sub-band").select_option(index=1)
     expect(tab[".panel:has(#plot-singular) .note"]).to_contain_text(
         re.compile("The gap is shut|No signal is certain")
     )
