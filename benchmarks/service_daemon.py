@@ -129,8 +129,8 @@ def _fetch_plots(daemon: Daemon, run_id: str, done: Event) -> None:
             http.get(f"{daemon.url}/dashboard/runs/{run_id}").raise_for_status()
 
 
-def _watched(daemon: Daemon, readers: int) -> tuple[float, float, float]:
-    """Transients a second, and the daemon's megabytes early and late."""
+def _watched(daemon: Daemon, readers: int, periods: int) -> tuple[float, list[float]]:
+    """Transients a second, and the daemon's megabytes before and after each of the periods of `WATCH_S`."""
     run_id = daemon.start_run(sample="noise", count=100_000, repetition_s=0.005, seed=1)
     done = Event()
     with ThreadPoolExecutor(max(1, readers)) as pool, ExitStack() as stack:
@@ -145,26 +145,29 @@ def _watched(daemon: Daemon, readers: int) -> tuple[float, float, float]:
             viewer = stack.enter_context(daemon.events(run_id))
             Thread(target=all, args=[viewer], daemon=True).start()
         time.sleep(5)
-        first, early = daemon.run(run_id), _memory_mb(daemon.process.pid)
-        time.sleep(WATCH_S)
-        last, late = daemon.run(run_id), _memory_mb(daemon.process.pid)
+        first, megabytes = daemon.run(run_id), [_memory_mb(daemon.process.pid)]
+        for _ in range(periods):
+            time.sleep(WATCH_S)
+            megabytes.append(_memory_mb(daemon.process.pid))
+        last = daemon.run(run_id)
         assert daemon.get("/health")["viewers"] == readers + bool(readers)
         daemon.http.post(f"/runs/{run_id}/stop")
         daemon.wait(run_id)
     for page in pages:
         page.result()
-    return (last["transients"] - first["transients"]) / (last["elapsed_s"] - first["elapsed_s"]), early, late
+    return (last["transients"] - first["transients"]) / (last["elapsed_s"] - first["elapsed_s"]), megabytes
 
 
 def viewers(folder: Path) -> Iterator[Row]:
     with Daemon(folder) as daemon:
-        alone, _, _ = _watched(daemon, 0)
-        rate, early, late = _watched(daemon, 49)
+        alone, _ = _watched(daemon, 0, 1)
+        rate, megabytes = _watched(daemon, 49, 3)
     yield (
-        f"50 viewers for {WATCH_S} s: 49 take events and plots, and one never reads",
-        f"{rate:.1f} transients a second, and {alone:.1f} with none; {early:.1f} MB, then {late:.1f} MB",
+        "50 viewers: 49 take events and plots, and one never reads",
+        f"{rate:.1f} transients a second, and {alone:.1f} with none; "
+        f"{', '.join(f'{each:.1f}' for each in megabytes)} MB at intervals of {WATCH_S} s",
         "the same pace; flat memory",
-        rate > 0.99 * alone and late < early + 5,
+        rate > 0.99 * alone and megabytes[-1] < megabytes[0] + 5,
     )
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
 from statistics import median
-from time import perf_counter
+from time import perf_counter, process_time
 
 import numpy as np
 
@@ -108,44 +108,51 @@ async def _one_stop(controller: Controller, hand: Hand) -> tuple[float, float]:
 def intake(folder: Path) -> Iterator[Row]:
     for size, count in ((1, 2048), (64, 8192)):
         rates = asyncio.run(_rates(folder / str(size), Hand("noise"), size, count))
-        ours, bare = np.median(rates, axis=0)
-        ratio = median(rate / peer for rate, peer in rates)
+        ours, bare, ours_ms, bare_ms = np.median(rates, axis=0)
+        ratio = median(rate / peer for rate, peer, *_ in rates)
         yield (
             f"Intake of 1,024 points, {size} a commit, with the worker busy",
-            f"{ours:,.0f} a second, {ratio:.2f} of bare SQLite's {bare:,.0f}; none dropped",
+            f"{ours:,.0f} a second, {ratio:.2f} of bare SQLite's {bare:,.0f}; none dropped; "
+            f"{ours_ms:.2f} and {bare_ms:.2f} ms of CPU a commit",
             "at least 0.5",
             ratio >= 0.5,
         )
 
 
-async def _rates(folder: Path, hand: Hand, size: int, count: int) -> list[tuple[float, float]]:
-    """Transients a second for the controller and for bare SQLite, in turns."""
+async def _rates(folder: Path, hand: Hand, size: int, count: int) -> list[tuple[float, ...]]:
+    """For the controller and bare SQLite in turns: transients a second, then milliseconds of CPU a commit."""
     batches = [hand.transients[first % 64 :][:size] for first in range(0, count, size)]
     rates = []
     async with open_controller(Config(data=folder), {"hand": hand}) as controller:
         await controller.services.worker.started(60)
         for _ in range(ROUNDS):
             run = await hand.begin(controller, count=10 * count)
-            began = perf_counter()
+            began = _clocks()
             await hand.deliver(batches)
-            ours_s = perf_counter() - began
+            ours_s, ours_cpu_s = _clocks() - began
             assert (await controller.stop(run.id)).transients == count
             while controller.active_runs():
                 await asyncio.sleep(0.02)
             stored = controller.services.store.transients(run.id, 0, count, hand.acquisition.shape)
             assert np.array_equal(stored, np.concatenate(batches))
-            rates.append((count / ours_s, count / _bare_s(folder / "bare.sqlite", batches)))
+            bare_s, bare_cpu_s = _bare_s(folder / "bare.sqlite", batches)
+            commit_ms = (1e3 * cpu_s / len(batches) for cpu_s in (ours_cpu_s, bare_cpu_s))
+            rates.append((count / ours_s, count / bare_s, *commit_ms))
     return rates
 
 
-def _bare_s(file: Path, batches: list[list[ComplexArray]]) -> float:
+def _clocks() -> np.ndarray:
+    return np.array([perf_counter(), process_time()])
+
+
+def _bare_s(file: Path, batches: list[list[ComplexArray]]) -> np.ndarray:
     with closing(sqlite3.connect(file)) as db:
         db.executescript(
             "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;"
             "CREATE TABLE IF NOT EXISTS transients (data BLOB)"
         )
-        began = perf_counter()
+        began = _clocks()
         for batch in batches:
             with db:
                 db.executemany("INSERT INTO transients VALUES (?)", [(each.tobytes(),) for each in batch])
-        return perf_counter() - began
+        return _clocks() - began

@@ -235,7 +235,10 @@ def test_ctrl_c_leaves_the_run_going(client):
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
         next(line for line in process.stderr if line.startswith("block"))
         process.send_signal(signal.SIGINT)
-        farewell = process.stderr.read()
+        try:
+            farewell = process.communicate(timeout=120)[1]
+        finally:
+            process.kill()
     (run,) = client.list(1)
     assert (process.returncode, run.reason) == (130, None)
     assert f"spinstop stop {run.id}" in farewell

@@ -91,8 +91,6 @@ def test_blocks_of_sixteen_scans_meet_the_goal_across_a_crash_of_the_daemon(tmp_
         for number in range(4, 40):
             save_block("varian", folder / f"{number}.fid", blocks[number])
         daemon.start()
-        if daemon.run(run_id)["reason"]:
-            assert daemon.http.post(f"/runs/{run_id}/resume").is_success
         run = daemon.wait(run_id)
         assert run["reason"] == "goal_met"
         assert (folder / "stop").exists()
