@@ -140,17 +140,20 @@ def _watched(daemon: Daemon, readers: int, periods: int) -> tuple[float, list[fl
             deaf = socket.socket()
             deaf.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
             deaf.connect(("127.0.0.1", daemon.port))
-            stack.enter_context(daemon.events(run_id, sock=deaf, max_queue=1, close_timeout=0))
+            stack.enter_context(
+                daemon.events(run_id, sock=deaf, max_queue=1, close_timeout=0, ping_interval=None)
+            )
         for _ in range(readers):
             viewer = stack.enter_context(daemon.events(run_id))
             Thread(target=all, args=[viewer], daemon=True).start()
         time.sleep(5)
+        assert daemon.get("/health")["viewers"] == readers + bool(readers)
         first, megabytes = daemon.run(run_id), [_memory_mb(daemon.process.pid)]
         for _ in range(periods):
             time.sleep(WATCH_S)
             megabytes.append(_memory_mb(daemon.process.pid))
         last = daemon.run(run_id)
-        assert daemon.get("/health")["viewers"] == readers + bool(readers)
+        assert daemon.get("/health")["viewers"] >= readers  # The daemon may have closed the unread one.
         daemon.http.post(f"/runs/{run_id}/stop")
         daemon.wait(run_id)
     for page in pages:
