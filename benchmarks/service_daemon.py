@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
+from itertools import pairwise
 from pathlib import Path
 from statistics import median
 from tempfile import TemporaryDirectory
@@ -169,8 +170,8 @@ def viewers(folder: Path) -> Iterator[Row]:
         "50 viewers: 49 take events and plots, and one never reads",
         f"{rate:.1f} transients a second, and {alone:.1f} with none; "
         f"{', '.join(f'{each:.1f}' for each in megabytes)} MB at intervals of {WATCH_S} s",
-        "the same pace; flat memory",
-        rate > 0.99 * alone and megabytes[-1] < megabytes[0] + 5,
+        f"the same pace; under 5 MB more in {WATCH_S} s",
+        rate > 0.99 * alone and all(late < early + 5 for early, late in pairwise(megabytes)),
     )
 
 

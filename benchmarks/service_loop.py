@@ -29,9 +29,9 @@ ROUNDS = 7
 class Hand:
     """A driver that gives what it is handed, and notes when it is stopped."""
 
-    def __init__(self, sample: str) -> None:
+    def __init__(self, sample: str, count: int = 16) -> None:
         self.acquisition, source = preset(sample).acquisition, preset(sample).source(0)
-        self.transients = [source(number) for number in range(64)]
+        self.transients = [source(number) for number in range(count)]
         self.batches: asyncio.Queue[list[ComplexArray]] = asyncio.Queue()
         self.stopped_at: float | None = None
         self.idle = asyncio.Event()
@@ -107,7 +107,7 @@ async def _one_stop(controller: Controller, hand: Hand) -> tuple[float, float]:
 
 def intake(folder: Path) -> Iterator[Row]:
     for size, count in ((1, 2048), (64, 8192)):
-        rates = asyncio.run(_rates(folder / str(size), Hand("noise"), size, count))
+        rates = asyncio.run(_rates(folder / str(size), Hand("noise", count), size, count))
         ours, bare, ours_ms, bare_ms = np.median(rates, axis=0)
         ratio = median(rate / peer for rate, peer, *_ in rates)
         yield (
@@ -121,7 +121,7 @@ def intake(folder: Path) -> Iterator[Row]:
 
 async def _rates(folder: Path, hand: Hand, size: int, count: int) -> list[tuple[float, ...]]:
     """For the controller and bare SQLite in turns: transients a second, then milliseconds of CPU a commit."""
-    batches = [hand.transients[first % 64 :][:size] for first in range(0, count, size)]
+    batches = [hand.transients[first : first + size] for first in range(0, count, size)]
     rates = []
     async with open_controller(Config(data=folder), {"hand": hand}) as controller:
         await controller.services.worker.started(60)
