@@ -9,7 +9,7 @@ from scipy import fft
 from spinstop.processing.fid import lorentzians
 from spinstop.processing.fid.components import ComponentModel
 from spinstop.processing.fid.grouping import Group
-from spinstop.processing.fid.lorentzians import Indices
+from spinstop.processing.fid.lorentzians import Components, Indices
 from spinstop.processing.fid.noise import Noise
 from spinstop.processing.types import ComplexArray, RealArray
 
@@ -20,6 +20,10 @@ _FOREIGN_OVERLAP, _MOST_FOREIGN = 0.01, 12
 # The search leaves the amplitude of a line that is not Lorentzian wrong by between these shares: the more,
 # the weaker the line.
 _SEARCH_ERRORS = (0.02, 0.3)
+# A component so many times as broad as the lines is ringing or baseline, and has no shape to get wrong.
+_RINGING = 8.0
+# With ringing, a band takes in the whole spectrum unless that would make it so many times as wide.
+_WIDENING = 8.0
 # An offset that is too weak for the search is allowed for from this power ratio on.
 _OFFSET_HINT = 4.0
 
@@ -56,16 +60,19 @@ class Band:
         low, high = (exponents.imag - reach).min(), (exponents.imag + reach).max()
         centre = round((low + high) * points / (4 * pi))
         span = fft.next_fast_len(ceil((high - low) * points / (2 * pi)))
-        span = span if 1.3 * span < points else points
+        members = np.concatenate([group.members for group in groups])
+        others = model.part(np.delete(np.arange(len(model.exponents)), members))
+        # Only the part of its spectrum that lies far from a line tells ringing from the start of that line.
+        has_ringing = (-others.exponents.real > _RINGING * -exponents.real.min()).any()
+        span = span if (_WIDENING if has_ringing else 1.3) * span < points else points
         self._omega, self._step = 2 * pi * centre / points, points / span
         self.time: RealArray = np.arange(span) * self._step
         self.bins: Indices = (centre - span // 2 + (np.arange(span) + span // 2) % span) % points
         self.weights: RealArray = noise.weighting[self.bins] ** -0.5
         self.excess: RealArray = noise.bins[self.bins] * self.weights**2
         """The variance of each point, which is over 1 where the noise has a narrow peak."""
-        members = np.concatenate([group.members for group in groups])
         residual = model.residual[self.bins] * self.weights
-        self._foreign = self._foreign_basis(exponents, members, model, residual)
+        self._foreign = self._foreign_basis(exponents, others, residual)
         own = model.amplitudes[members] @ self.waves(model.exponents[members])
         self.target: ComplexArray = self._project_out(residual[None])[0] + self.spectra(own[None])[0]
 
@@ -88,11 +95,10 @@ class Band:
         return rows - (rows @ self._foreign.conj()) @ self._foreign.T
 
     def _foreign_basis(
-        self, exponents: ComplexArray, members: Indices, model: ComponentModel, residual: ComplexArray
+        self, exponents: ComplexArray, others: Components, residual: ComplexArray
     ) -> ComplexArray | None:
         """Orthonormal columns that span the uncertainty of the other components."""
         points, columns = self.points, []
-        others = model.part(np.delete(np.arange(len(model.exponents)), members))
         if len(others.exponents):
             shared = lorentzians.overlap(exponents, others.exponents, points).max(axis=0)
             near = np.argsort(-shared, kind="stable")[:_MOST_FOREIGN]
@@ -102,6 +108,7 @@ class Band:
             wings = np.abs(others.amplitudes) / np.hypot(apart, 4 * others.exponents.real + 8 / points)
             wings *= np.clip(6 / np.sqrt(others.strengths + 1e-9), *_SEARCH_ERRORS)
             wings *= (apart > -6 * exponents.real.min()) & (-others.exponents.real * points > 1)
+            wings *= -others.exponents.real < _RINGING * -exponents.real.min()
             if wings.max() * sqrt(self.weights @ self.weights) > 1:
                 strongest = others.exponents[wings.argmax()]
                 free = np.append(free, strongest + 3 * min(strongest.real, exponents.real.min()))

@@ -45,6 +45,15 @@ def test_a_line_keeps_its_amplitude_under_ringing_and_an_offset_and_needs_no_war
     assert verdict.warnings == ()
 
 
+def test_ringing_costs_a_lopsided_line_little_precision():
+    times = np.arange(512)
+    fid = 4 * np.exp(0.3j * times) / (1 - 0.02j * times) ** 2 + noise(0, 32, 512)
+    rung = fid + 100 * np.exp((-0.6j - 1 / 1.5) * times)
+    (plain,), (line,) = (analyse(each, align=False).lines for each in (fid, rung))
+    assert line.amplitude == pytest.approx(4, abs=3 * line.amplitude_se)
+    assert line.amplitude_se < 2 * plain.amplitude_se
+
+
 def test_a_spur_is_marked_and_meets_no_goal_unless_such_a_line_is_expected():
     transients = scans([(137, 0, 0.3)], 0, 64)
     verdict = replay(transients)
