@@ -61,8 +61,8 @@ def precision_goal(effort: Effort) -> None:
 
 
 def _shaped_run(shape: LineShape, precision: float, assumed: str, seed: int) -> tuple[Line, Verdict]:
-    """A Lorentzian that is known to be one would take about 40 transients."""
-    sample = one_line(seed, np.random.default_rng([seed, 3]).uniform(3, 8), 0.025 / precision**2)
+    """A Lorentzian that is known to be one would take about 20 transients."""
+    sample = one_line(seed, np.random.default_rng([seed, 3]).uniform(3, 8), 0.05 / precision**2)
     options = Options(precision=precision, line_shape=assumed)
     return sample.lines[0], last_verdict(replace(sample, line_shape=shape), seed, options)
 
