@@ -15,7 +15,7 @@ from tests.support.browser import Tab, launch
 from tests.support.daemon import Daemon
 
 FOLDER = Path(__file__).parents[1] / "docs" / "img"
-SCREEN = {"width": 1440, "height": 1200}
+SCREEN = {"width": 1440, "height": 1290}
 
 # Each picture's theme and run.
 PICTURES: dict[str, tuple[str, dict[str, Any]]] = {
@@ -46,10 +46,10 @@ def simulated_runs(browser: Browser, daemon: Daemon) -> None:
 def a_real_file(browser: Browser, daemon: Daemon) -> None:
     """The form for a zipped Bruker folder, its result, and its spectrum zoomed and integrated."""
     path = shutil.make_archive(str(daemon.folder / "aspirin"), "zip", DATA, "bruker-aspirin")
-    tab = Tab(browser, daemon.url, viewport=SCREEN | {"height": 940})
+    tab = Tab(browser, daemon.url, viewport=SCREEN | {"height": 970})
     expect(tab.button("Start run")).to_be_enabled()
     tab["#file"].set_input_files(path)
-    tab.page.screenshot(path=FOLDER / "file-open.png", clip={"x": 0, "y": 0, "width": 1440, "height": 720})
+    tab.page.screenshot(path=FOLDER / "file-open.png", clip={"x": 0, "y": 0, "width": 1440, "height": 830})
 
     tab.button("Analyse file").click()
     expect(tab["#runs .outcome"]).to_have_text("Goal met")
@@ -64,6 +64,7 @@ def a_real_file(browser: Browser, daemon: Daemon) -> None:
     tab.drag("spectrum", 8.7, 6.8)
     tab.wait("spectrum", "return plot._fullData[0].x[0] > 6")
     tab.page.mouse.move(0, 0)
+    tab.button("Reset").blur()
     tab[".panel:has(#plot-spectrum)"].screenshot(path=FOLDER / "file-spectrum.png")
     tab.context.close()
 

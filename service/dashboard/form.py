@@ -7,6 +7,7 @@ from pydantic import BaseModel
 
 from spinstop.drivers.formats import Hints
 from spinstop.processing import Options
+from spinstop.processing.kinds import KINDS
 from spinstop.processing.rule.goals import GOALS
 from spinstop.processing.rule.pipeline import FIXED_OPTIONS
 from spinstop.processing.rule.presentation import Setting
@@ -39,7 +40,8 @@ def request_fields() -> list[dict[str, Any]]:
         | repeat
         | {"name": "repeat_interval_s", "label": "One every", "unit": "min", "factor": 60},
         _field(Run, "all_scans", ("reanalyse", "file"))
-        | {"label": "Judge all scans at once, also those after the verdict", "more": False},
+        | {"label": "Judge all scans at once", "more": False}
+        | {"hint": "Untick it to see where a run would have stopped."},
     ]
 
 
@@ -68,13 +70,17 @@ def _field(model: type[BaseModel], name: str, uses: tuple[str, ...]) -> dict[str
     control = setting.control or _control(setting, schema)
     goal = next((goal.name for goal in GOALS.values() if goal.target == name), None)
     is_short = len(setting.label) + len(setting.unit) <= _SHORT_LABEL and not (setting.hint or goal)
+    kinds, hint = kinds_with(name), setting.hint
+    if setting.prominent and len(kinds) == 1:  # It is in view also while the kind is not known.
+        hint = f"For {KINDS[kinds[0]].title} only. {hint}".strip()
     return asdict(setting) | {
+        "hint": hint,
         "name": name.removesuffix("_hz") if control == "bands" else name,
         "unit": "JSON" if control == "json" else setting.unit,
         "control": control,
         "schema": schema,
         "goal": goal,
-        "kinds": kinds_with(name),
+        "kinds": kinds,
         "ppm_kinds": kinds_with(f"{name.removesuffix('_hz')}_ppm") if control == "bands" else [],
         "uses": uses,
         "half": is_short and control == "number",

@@ -271,6 +271,7 @@ export class RunForm {
       reanalyse: () => post(`${runPath(subject.id)}/reanalyse`, body),
       file: () => post(`api/v1/runs/upload?${uploadQuery(subject, body, facts)}`, subject),
     }[use]();
+    if (use !== "new") byId("start").blur(); // It now starts a run, which a second press of Enter must not do.
     this.#backToNew();
     this.#isEdited = false;
     this.onSent(run);

@@ -10,6 +10,8 @@ const SHORTEST_PAUSE_MS = 400;
 const FORMATS_IN_VIEW = ["html", "npz"];
 
 const stampOf = (run) => [run.block, run.view_block, run.state === "ended"];
+/** Whether the first verdict has come, and not yet the arrays from which its spectrum is drawn. */
+const awaitsView = ({ stamp }) => Boolean(stamp) && !stamp[1] && !stamp[2];
 
 export class Results {
   /** What is on show: {path, query, run, version}. It is fetched again when its `version` changes. */
@@ -124,19 +126,20 @@ export class Results {
     this.#showPanels(layout);
     await this.redraw();
     this.#showLag();
-    byId("results").dataset.block = layout.shown?.block ?? 0;
+    byId("results").dataset.block = (!awaitsView(layout) && layout.shown?.block) || 0;
     return performance.now() - began;
   }
 
   /** The line stays in place during a run, so that the plots do not jump. */
   #showLag() {
     const [run, shown] = [this.#subject?.run, this.#layout?.shown];
-    const behind = Boolean(shown) && !this.#choice.block && shown.transients < run.analysed;
+    const plotted = shown && !awaitsView(this.#layout) ? shown.transients : 0;
+    const behind = Boolean(shown) && !this.#choice.block && plotted < run.analysed;
     const predicting = Boolean(shown) && this.#processing.usesPrediction && this.#layout.spectrum !== JSON.stringify(this.#processing.settings);
     byId("lag").hidden = !shown || !(behind || predicting || run.state !== "ended");
     byId("lag").dataset.behind = behind || predicting;
     if (byId("lag").hidden) return;
-    const lag = `The plots lag: they show ${count(shown.transients)} of the ${count(run.analysed)} transients in the verdict.`;
+    const lag = `The plots lag: they show ${count(plotted)} of the ${count(run.analysed)} transients in the verdict.`;
     setText(byId("lag"), predicting ? "Linear prediction is at work…" : behind ? lag : "The plots are up to date.");
   }
 

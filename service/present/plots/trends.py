@@ -142,8 +142,8 @@ def drift(context: PlotContext) -> Panel | None:
 
 
 def _has_one_verdict(context: PlotContext) -> bool:
-    """Whether the run ended with its first verdict, as a file that is judged whole does."""
-    return len(context.trend) < 2 and context.run.state == "ended"
+    """Whether the run's first verdict is also its last, as where a file is judged whole."""
+    return len(context.trend) < 2 and (context.run.state == "ended" or context.run.all_scans)
 
 
 def _worst_error_percent(measured: Quantities, verdict: Verdict) -> float | None:

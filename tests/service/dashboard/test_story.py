@@ -161,6 +161,7 @@ def open_a_bruker_zip(tab, daemon, path):
     tab["#file"].set_input_files(path)
     tab.button("Analyse file").click()
     expect(tab["#run-label"]).to_have_text("aspirin.zip")
+    expect(tab.button("Start run")).not_to_be_focused()
     run = wait_for_plots(tab, daemon)
     shifts, heights = tab.curve("spectrum", "Average")
     assert shifts[np.argmax(heights)] == pytest.approx(2.29, abs=0.01)
