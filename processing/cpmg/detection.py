@@ -25,8 +25,9 @@ _LONGEST_T2_S, _SHORTEST_T2_ECHOES = 6.0, 3.0
 _RIPPLE_ALLOWANCE = 4.0
 # A pattern must promise this fall in χ² for the compounds to be fitted at all. Detection needs 20 or more.
 _LEAST_PROMISE = 10.0
-# It must also promise this share of what a ripple would gain, which leaves room for another J or B1 spread.
-_LEAST_SHARE_OF_RIPPLE = 0.45
+# It must also promise a share of what a ripple would gain. With J 1.5 % out and a long T2 that can be a
+# third. Where imperfect pulses have yet to be simulated, which takes seconds, more is asked.
+_LEAST_SHARE_OF_RIPPLE, _LEAST_SHARE_BEFORE_B1 = 0.1, 0.45
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,8 @@ def is_promising(plain: TrainFit) -> bool:
     left = nuisance.rest(plain.residual * problem.weights)
     trains = nuisance.rest(problem.basis.grid_trains[:, 1:] * problem.weights)
     gain = (np.maximum(trains @ left, 0) ** 2 / np.maximum((trains**2).sum(axis=-1), 1e-300)).max(initial=0)
-    return bool(gain > _LEAST_PROMISE and gain > _LEAST_SHARE_OF_RIPPLE * _ripple_gain(plain, nuisance, left))
+    share = _LEAST_SHARE_OF_RIPPLE if problem.basis.has_b1 else _LEAST_SHARE_BEFORE_B1
+    return bool(gain > _LEAST_PROMISE and gain > share * _ripple_gain(plain, nuisance, left))
 
 
 def weigh_compounds(fit: TrainFit, noise: TrainNoise, threshold: float) -> dict[int, CompoundEvidence]:

@@ -110,7 +110,8 @@ class CpmgEstimator:
         wanted = [self._request.candidates[row - 1].name for row in self._request.named]
         counted = [each for each in results.compounds if each.name in wanted or not wanted]
         names = [each.name for each in counted if each.detected]
-        clear = [line for line in results.lines if line.frequency_hz > _UNKNOWN_WIDTHS * line.width_hz]
+        resolved = [line for line in results.lines if not line.unresolved]
+        clear = [line for line in resolved if line.frequency_hz > _UNKNOWN_WIDTHS * line.width_hz]
         if not counted and not analysis.is_explained and len(clear) >= _UNKNOWN_LINES:
             names = ["an unknown compound"]
         detections = [Detection(name=f"the J-modulation of {name}") for name in names]

@@ -35,6 +35,8 @@ _MOST_FLIP_ERROR = 0.2
 _NEW_TERM, _NEW_SHAPE = 22.0, 5.0
 # A compound's couplings and shifts are fitted once its amplitude is so many standard errors above zero.
 _CLEAR_SIGMAS = 4.0
+# A reduced χ² above this may be that of a false minimum, so the fit gets another start.
+_FALSE_MINIMUM = 2.0
 
 
 def fit_all(problem: FitProblem) -> TrainFit:
@@ -58,7 +60,22 @@ def fit_all(problem: FitProblem) -> TrainFit:
     wide = best_shape(min(fits, key=_cost))
     # Where a wide line fits, a narrow one is left to the rivals, which try it with fewer compounds.
     is_good = wide.cost < len(problem.tops) + np.sqrt(2 * len(problem.tops))
-    return _with_changes(extended(wide) if is_good else best_extended(wide))
+    best = _with_changes(extended(wide) if is_good else best_extended(wide))
+    return best if best.cost_scale < _FALSE_MINIMUM else min(best, _decays_first(problem), key=score)
+
+
+def _decays_first(problem: FitProblem) -> TrainFit:
+    """A fit with every candidate, in which the best one gets the water's further decays before the others.
+
+    Otherwise the others can stand in for fast water and for other shifts, and hold the fit there.
+    """
+    rows = range(1, len(problem.basis.systems) + 1)
+    fit = min((extended(from_grid(problem, (row,))) for row in rows), key=_cost)
+    changed = tuple(filter(problem.basis.can_change, fit.rows[1:2]))
+    fit = extended(refitted(fit, fit.terms._replace(changed=changed)))
+    others = [row for row in rows if row not in fit.rows]
+    log_rates = np.append(fit.log_rates, [problem.log_rate] * len(others))
+    return refitted(fit, fit.terms._replace(rows=(*fit.rows, *others)), log_rates)
 
 
 def keep_only(fit: TrainFit, compounds: Collection[int]) -> TrainFit:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from spinstop.processing import Options, SettingError, StopRule
-from support.bottle import Bottle, acquisition, smooth_decay
+from support.bottle import Bottle, Ethanol, acquisition, smooth_decay
 
 PAPER = acquisition(points=16, dwell=8e-4)
 WHISKY = {"ethanol": 0.1633}
@@ -51,6 +51,19 @@ def test_a_rival_that_fits_as_well_widens_the_error_and_is_named():
         each.compounds[0].mole_fraction_se > 3 * sound.compounds[0].mole_fraction_se for each in others
     )
     assert all(errors_off(each) < 4 for each in others)
+
+
+@pytest.mark.parametrize(
+    ("ethanol", "fraction", "t2_s"),
+    [(Ethanol(2.415, 7.11), 0.1633, (2.4, 1.0)), (Ethanol(2.415, 7.015), 0.0473, (1.2, 1.7))],
+    ids=["J far out and a long T2", "other alcohols can stand in"],
+)
+def test_ethanol_in_another_solvent_is_found_beside_fast_water(ethanol, fraction, t2_s):
+    acq, t2_s = acquisition(84, 16, 0.08, dwell=8e-4), dict(zip((ethanol, "water"), t2_s, strict=True))
+    scans = Bottle({ethanol: fraction}, acq, 0, 0.002, t2_s=t2_s, fast_water=(0.22, 0.25)).block(16)
+    verdict = analyse(scans, acq, water_decay="any")
+    assert not verdict.warnings and [each.name for each in verdict.compounds] == ["ethanol"]
+    assert verdict.compounds[0].mole_fraction == pytest.approx(fraction, rel=0.06)
 
 
 @pytest.mark.parametrize("trains", [1, 5])
