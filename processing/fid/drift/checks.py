@@ -83,7 +83,7 @@ def shift_error(aligner: Aligner) -> float:
     shifts = aligner.stack.history.track()[2].imag
     # Just over the threshold, noise may supply a part of the track. That share falls with the line's power.
     share = min(5 / (template.power * aligner.stack.average.count), 0.25)
-    along = share * min(np.ptp(shifts) / 2, 10 * template.rate)
+    along = share * min(float(np.ptp(shifts)) / 2, 10 * template.rate)
     single = 3 * roughness(shifts) / sqrt(len(shifts))
     return hypot(along, single) * exp(-template.power / 6)
 
