@@ -22,8 +22,8 @@ _FOREIGN_OVERLAP, _MOST_FOREIGN = 0.01, 12
 _SEARCH_ERRORS = (0.02, 0.3)
 # A component so many times as broad as the lines is ringing or baseline, and has no shape to get wrong.
 _RINGING = 8.0
-# With ringing, a band takes in the whole spectrum unless that would make it so many times as wide.
-_WIDENING = 8.0
+# With ringing, a band takes in the whole spectrum of a record up to this long. More would be slow.
+_SHORT_RECORD = 4096
 # An offset that is too weak for the search is allowed for from this power ratio on.
 _OFFSET_HINT = 4.0
 
@@ -63,8 +63,9 @@ class Band:
         members = np.concatenate([group.members for group in groups])
         others = model.part(np.delete(np.arange(len(model.exponents)), members))
         # Only the part of its spectrum that lies far from a line tells ringing from the start of that line.
-        has_ringing = (-others.exponents.real > _RINGING * -exponents.real.min()).any()
-        span = span if (_WIDENING if has_ringing else 1.3) * span < points else points
+        breadths = others.exponents.real / exponents.real.min()
+        has_ringing = ((breadths > _RINGING) & (breadths < 4 / _FOREIGN_OVERLAP)).any()
+        span = points if 1.3 * span > points or (has_ringing and points <= _SHORT_RECORD) else span
         self._omega, self._step = 2 * pi * centre / points, points / span
         self.time: RealArray = np.arange(span) * self._step
         self.bins: Indices = (centre - span // 2 + (np.arange(span) + span // 2) % span) % points
