@@ -72,12 +72,15 @@ class ScanAnalysis:
         power = (np.abs(fft.fft(steps * weight, len(hz))) ** 2).mean(axis=1)
         step, at = np.unravel_index(power.argmax(), power.shape)
         density = np.interp(hz[at], self._noise_hz, self._noise, period=1 / self._acquisition.dwell_s)
+        noise, others = float(density * (weight**2).sum()), len(steps) - 1
+        # The other c_m hold noise too. Up to three standard deviations over its mean, that is no signal.
+        total = power[:, at].sum() - noise * (others + 3 * np.sqrt(others))
         return _Peak(
             hz=float(hz[at]),
             power=float(power[step, at]),
-            noise=float(density * (weight**2).sum()),
+            noise=noise,
             step_deg=360 * int(step) / len(steps),
-            steady=bool(power[step, at] > _STEADY * power[:, at].sum()),
+            steady=bool(power[step, at] > _STEADY * total),
         )
 
     @property

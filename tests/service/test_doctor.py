@@ -140,6 +140,15 @@ def test_the_line_and_the_noise_are_measured():
     assert float(analysis.noise().text.split()[0]) == pytest.approx(1, rel=0.1)
 
 
+@pytest.mark.parametrize("amplitude", [0.25, 0.5, 1.0])
+def test_the_noise_of_many_scans_is_not_taken_for_an_unsteady_phase(amplitude):
+    rng = np.random.default_rng(2)
+    noise, fid = rng.normal(size=(32, 2048)).view(complex), np.exp((2j * np.pi * 700 - 90) * TIME_S)
+    assert ScanAnalysis(noise + amplitude * fid, FID).line_hz == pytest.approx(700, abs=10)
+    phases = np.exp(1j * rng.normal(size=(32, 1)))
+    assert "changes its phase" in ScanAnalysis(noise + 3 * amplitude * phases * fid, FID).signal().text
+
+
 _HUM = 2 * np.outer([1, 1j, 1j, -1], np.exp(-2j * np.pi * 2500 * TIME_S))
 
 
