@@ -1,4 +1,4 @@
-"""The figures of docs/j-spectroscopy.md.
+"""The figures of docs/explanation/j-spectroscopy.md.
 
 python -m benchmarks.cpmg_figures
 """

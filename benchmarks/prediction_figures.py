@@ -1,4 +1,4 @@
-"""The figures of docs/linear-prediction.md.
+"""The figures of docs/how-to/2d.md and docs/reference/python.md.
 
 python -m benchmarks.prediction_figures
 """

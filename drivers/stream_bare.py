@@ -26,6 +26,7 @@ class BareSamples(Model):
     type: Literal["int16", "int32", "float32"]
     """Each point is two of these, the real part and then the imaginary, or one if `real_samples` is set."""
     byte_order: Literal["little", "big"] = "little"
+    """That of each number."""
     receiver_phases_deg: tuple[float, ...] = Field(default=(0.0,), min_length=1, max_length=1024)
     """The phase of the signal in each scan of the cycle. It is removed before any conjugation."""
     restarts_cycle: bool = False
@@ -33,6 +34,7 @@ class BareSamples(Model):
     gap_s: float | None = Field(default=None, ge=0.05)
     """A pause that comes between transients and never within one."""
     zmq_socket: Literal["pull", "sub"] = "pull"
+    """How a ZeroMQ source is read. A publisher may drop scans, which upsets the phase cycle."""
 
     @property
     def dtype(self) -> np.dtype:

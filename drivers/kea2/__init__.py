@@ -1,1 +1,1 @@
-"""A Magritek Kea2, reached through spinstop's own macro and bridge (docs/kea2.md)."""
+"""A Magritek Kea2, reached through spinstop's own macro and bridge (docs/how-to/kea2.md)."""

@@ -25,8 +25,11 @@ _LINGER_S = 5.0
 
 class BridgeConfig(Model):
     spool: Path
+    """The folder in the relay line. Keep its path to ASCII letters, digits, spaces and `_ . -`."""
     listen: str = "tcp://127.0.0.1:7420"
+    """Where the daemon calls. For a daemon on another PC, tcp://0.0.0.0:7420."""
     secret_file: Path | None = None
+    """A file that holds the shared secret. It is needed off loopback."""
     abandon_s: float = Field(default=300, ge=2)
     """The console is stopped when the daemon has not been heard for this long."""
     patience_s: float = Field(default=20, ge=0)

@@ -135,13 +135,17 @@ class Remote(Model):
     """The `[remote]` table of the bridge's configuration."""
 
     max_amplitude_db: float = Field(ge=-85, le=0)
+    """The strongest pulse that a remote start may ask for."""
     max_pulse_us: float = Field(default=1000, gt=0)
+    """The longest one."""
     max_sequence_duty: float = Field(default=0.2, gt=0, le=1)
     """The share of an echo train for which the transmitter may be on."""
     max_duty: float = Field(default=0.1, gt=0, le=1)
     """The same, over the whole repetition time."""
     fid: RemoteExperiment | None = None
+    """The experiment that gives an FID."""
     cpmg: RemoteExperiment | None = None
+    """The experiment that gives an echo train."""
 
     @model_validator(mode="after")
     def _check_defaults(self) -> Self:

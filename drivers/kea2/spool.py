@@ -1,4 +1,4 @@
-"""The folder through which the bridge and spinstop.mac talk (docs/kea2.md lists its files)."""
+"""The folder through which the bridge and spinstop.mac talk (docs/reference/kea2.md lists its files)."""
 
 import hashlib
 import re

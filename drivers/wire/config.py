@@ -25,8 +25,11 @@ class LinkConfig(Model):
     listen: bool = False
     """Wait at this address for the instrument to call."""
     baud: int = Field(default=115_200, ge=300, le=100_000_000)
+    """The speed of a serial link."""
     secret: SecretStr | None = None
+    """Shared with the instrument, and at least 16 characters long. It is needed off loopback."""
     secret_file: Path | None = None
+    """A file that holds the secret, in its place."""
     conjugate: bool = False
     """Mirror the spectrum, where the instrument's sign is the other one."""
     retune_range_hz: float = Field(default=0.0, ge=0, le=1e7)

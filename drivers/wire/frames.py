@@ -1,4 +1,4 @@
-"""Frames of the wire protocol (docs/protocol.md). Bytes in, frames out: there is no I/O here."""
+"""Frames of the wire protocol (docs/reference/protocol.md). Bytes in, frames out: there is no I/O here."""
 
 import struct
 from dataclasses import dataclass

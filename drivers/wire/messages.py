@@ -1,4 +1,4 @@
-"""What the frames of the wire protocol carry (docs/protocol.md). There is no I/O here."""
+"""What the frames of the wire protocol carry (docs/reference/protocol.md). There is no I/O here."""
 
 import hashlib
 import hmac

@@ -47,7 +47,11 @@ _ENDING_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGH
 
 def demo(
     instrument: Annotated[
-        Link, typer.Option(help="The built-in simulator, or a stand-in behind that real driver and link.")
+        Link,
+        typer.Option(
+            metavar="|".join(each.value for each in Link),
+            help="The built-in simulator, or a stand-in behind that real driver and link.",
+        ),
     ] = Link.simulator,
     sample: Annotated[
         str, typer.Option(metavar="NAME", help=f"One of: {', '.join(preset_names())}.")

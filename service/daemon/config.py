@@ -86,21 +86,29 @@ class _Environment(BaseSettings):
 
 class Config(Model):
     host: str = Field(default="127.0.0.1", min_length=1)
+    """The address to listen on. Any but loopback needs a token."""
     port: int = Field(default=8765, ge=0, le=65535)
+    """The port of the dashboard and the API. 0 takes a free one."""
     data: Path = Field(default_factory=lambda: user_data_path("spinstop", appauthor=False))
+    """The store's folder, on a local disk. By default ~/.local/share/spinstop, or in %LOCALAPPDATA%."""
     token: Annotated[SecretStr, AfterValidator(_plain_token)] | None = None
+    """The password of the dashboard and the API: up to 255 ASCII characters, with no spaces."""
     allowed_hosts: tuple[str, ...] = ()
     """Further names by which browsers reach the daemon, such as that of a proxy."""
     feed: _Address = "tcp://127.0.0.1:*"
+    """The address of the ZeroMQ feed of scans and verdicts. `*` takes a free port."""
     log_format: LogFormat = "text"
+    """How the log on standard error is written."""
     webhook: Annotated[SecretStr, AfterValidator(_web_address)] | None = None
     """Gets a POST when a run ends or needs attention. It may hold a key, so it is never shown."""
     after_crash: Literal["go_on", "stop"] = "go_on"
     """What a new daemon does with an instrument that is still acquiring for the last one."""
     max_upload_mb: float = Field(default=256, ge=0, le=65_536)
+    """The largest file that can be uploaded. 0 allows none."""
     disk: DiskConfig = DiskConfig()
     worker: WorkerConfig = WorkerConfig()
     instruments: dict[str, dict[str, Any]] = Field(default_factory=dict)
+    """A table `[instruments.NAME]` for each instrument, with its `driver` and the keys of that driver."""
 
     @property
     def max_upload_bytes(self) -> int:

@@ -76,7 +76,11 @@ _OPTIONS = (
     Setting("false_stop_rate", "False stops", "%", 0.01, metavar="CHANCE"),
     Setting("min_transients", "Fewest transients", help="Never stop before this many."),
     Setting("block_size", help="Transients between verdicts."),
-    Setting("line_width_hz", blank="as found", help="The width of a line that could be hiding."),
+    Setting(
+        "line_width_hz",
+        blank="as found",
+        help="The width that you expect. Such a line is never taken for baseline or for a spur.",
+    ),
     Setting(
         "line_shape", hint="Lorentzian reaches a precision sooner, but overrates a line of another shape."
     ),

@@ -24,7 +24,7 @@ classdef SpinstopSender < handle
   %   'retune_range_hz'  The furthest that it is ever asked to go from spectrometer_mhz.
   %   'abandon_s'        The run stops if spinstop is not heard for this long. The default is 300.
   %
-  % This file speaks version 1 of the wire protocol, which spinstop's docs/protocol.md describes. It needs
+  % This file speaks version 1 of the wire protocol, which spinstop's docs/reference/protocol.md describes. It needs
   % no MATLAB toolbox. Octave needs version 7 and its package instrument-control.
   % It has been tested in Octave, and not yet in MATLAB.
 
@@ -56,7 +56,7 @@ classdef SpinstopSender < handle
 
   methods
     function self = SpinstopSender(host, port, acquisition, varargin)
-      % ACQUISITION is a struct with the fields of docs/protocol.md, or a function of the requested kind
+      % ACQUISITION is a struct with the fields of docs/reference/protocol.md, or a function of the requested kind
       % ('' if none) and parameters that gives one.
       self.options = struct('secret', '', 'parameters', struct(), 'retune', [], ...
                             'retune_range_hz', 0, 'abandon_s', 300);

@@ -9,7 +9,7 @@
                 run.send(acquire(scan))  # one complex scan, as a list or a numpy array
 
 Send single scans with the receiver phase applied. A line above the carrier must turn as exp(+2 pi i f t).
-This file speaks version 1 of the wire protocol, which spinstop's docs/protocol.md describes.
+This file speaks version 1 of the wire protocol, which spinstop's docs/reference/protocol.md describes.
 """
 
 from __future__ import annotations
@@ -68,7 +68,7 @@ class Acquisition:
         kind: "fid", "cpmg", or another kind that spinstop knows.
         phase_cycle: The number of scans in a phase cycle.
         repetition_s: The time from scan to scan.
-        more: Any other field of docs/protocol.md, such as dead_time_s, bandwidth_hz or echo_spacing_s.
+        more: Any other field of docs/reference/protocol.md, such as dead_time_s or bandwidth_hz.
     """
 
     def __init__(

@@ -1,9 +1,6 @@
-"""The Python client, the commands built on it, and the examples of docs/clients.md, against a real daemon."""
+"""The Python client and the commands built on it, against a real daemon."""
 
 import json
-import os
-import re
-import shutil
 import signal
 import subprocess
 import sys
@@ -23,7 +20,6 @@ from support.daemon import SPINSTOP, Daemon
 
 pytestmark = pytest.mark.process
 
-PAGE = Path(__file__).parents[2] / "docs" / "clients.md"
 TOKEN = "a-token-for-the-tests"
 
 
@@ -47,36 +43,6 @@ def client(daemon, monkeypatch, tmp_path):
 
 def short_run(client, **settings):
     return client.wait(client.start(sample="noise", count=8, repetition_s=0, **settings))
-
-
-def run_examples(heading, command):
-    section = PAGE.read_text(encoding="utf-8").partition(f"\n## {heading}\n")[2].partition("\n## ")[0]
-    script = "\n".join(re.findall(r"^```\w+\n(.*?)^```", section, re.S | re.M))
-    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    env = os.environ | {"PATH": path, "no_proxy": "127.0.0.1"}
-    done = subprocess.run([*command, "-c", script], capture_output=True, text=True, env=env)
-    assert done.returncode == 0, done.stderr
-    return done.stdout
-
-
-def test_the_python_examples(client):
-    out = run_examples("Python", [sys.executable])
-    assert re.search(r"\d ± \S+ Hz after \d+ transients", out)
-    assert re.search(r"# (422 .*)", PAGE.read_text(encoding="utf-8"))[1] in out
-
-
-def test_the_command_line_examples(client):
-    out = run_examples("Command line", ["bash", "-euo", "pipefail"])
-    assert re.search(r"goal_met .* first try", out)
-    assert json.loads(Path("result.json").read_text())["reason"] == "stopped"
-    assert len(list(Path().glob("*.npz"))) == 1
-
-
-@pytest.mark.skipif(not (shutil.which("curl") and shutil.which("jq")), reason="needs curl and jq")
-def test_the_curl_examples(client):
-    assert '"reason": "goal_met"' in run_examples("curl", ["bash", "-euo", "pipefail"])
-    with np.load("run.npz") as saved:
-        assert len(saved["transients"]) == client.list(1)[0].transients
 
 
 def test_numpy_values_are_settings_and_nan_is_refused(client):

@@ -252,7 +252,7 @@ def _span_of_singular_values(context: PlotContext) -> list[Plotly]:
         place
         | {
             "line": {"color": "--violet", "width": 3},
-            "name": "Span of the SVD",
+            "name": "Sub-band",
             "showlegend": True,
         }
     ]

@@ -125,7 +125,7 @@ def test_what_a_later_version_adds_is_passed_over():
 
 
 def test_the_examples_in_the_manual():
-    page = (Path(__file__).parents[3] / "docs" / "protocol.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[3] / "docs" / "reference" / "protocol.md").read_text(encoding="utf-8")
     (dump,) = re.findall(r"```hex\n(.*?)```", page, re.S)
     encoded = bytes.fromhex(re.sub(r"#.*", "", dump))
     assert encoded == wire.pack(wire.Transient(5, np.array([1 - 2j], np.complex64)), 7).encode()

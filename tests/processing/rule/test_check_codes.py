@@ -1,4 +1,4 @@
-"""The manual's table of failed checks lists exactly the codes that the analysis can give."""
+"""The manual's list of failed checks lists exactly the codes that the analysis can give."""
 
 import ast
 import re
@@ -20,10 +20,12 @@ def codes_in(path):
             yield from [code.value] if isinstance(code, ast.Constant) else FAULTS
 
 
-def test_the_manual_has_one_row_for_each_code():
+def test_the_manual_has_one_entry_for_each_code():
     in_source = {code for path in (ROOT / "processing").rglob("*.py") for code in codes_in(path)}
     rows = re.findall(
-        r"^\| `(\w+)` \|", (ROOT / "docs" / "checks.md").read_text(encoding="utf-8"), re.MULTILINE
+        r"^- `(\w+)`", (ROOT / "docs" / "reference" / "checks.md").read_text(encoding="utf-8"), re.MULTILINE
     )
-    assert not in_source - set(rows), "docs/checks.md lacks a row for these codes"
-    assert sorted(rows) == sorted(in_source), "docs/checks.md lists a code twice, or one that is gone"
+    assert not in_source - set(rows), "docs/reference/checks.md lacks an entry for these codes"
+    assert sorted(rows) == sorted(in_source), (
+        "docs/reference/checks.md lists a code twice, or one that is gone"
+    )

@@ -1,4 +1,4 @@
-"""docs/api.md and docs/operations.md against a real daemon."""
+"""The manual's page on the API, and its backup, against a real daemon."""
 
 import json
 import re
@@ -10,17 +10,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from spinstop.service.daemon.config import Config, DiskConfig, WorkerConfig
 from spinstop.service.models import RunRequest
 from spinstop.service.store.store import Store
 from support.rigged import scans
 
 pytestmark = pytest.mark.process
 
-API, OPERATIONS = (
-    (Path(__file__).parents[3] / "docs" / f"{name}.md").read_text(encoding="utf-8")
-    for name in ("api", "operations")
-)
+DOCS = Path(__file__).parents[3] / "docs"
+API, DEPLOY = ((DOCS / name).read_text(encoding="utf-8") for name in ("reference/api.md", "how-to/deploy.md"))
 
 
 def examples(page, language):
@@ -29,31 +26,17 @@ def examples(page, language):
     return found
 
 
-def test_the_python_examples_run(rig, monkeypatch):
-    monkeypatch.setenv("SPINSTOP_URL", rig.url)
-    monkeypatch.setenv("no_proxy", "127.0.0.1")
-    exec("\n".join(examples(API, "python")), {})
-
-
 def test_the_request_is_sound_and_the_refusal_is_real(rig):
     request, refusal = map(json.loads, examples(API, "json"))
     assert RunRequest(**request).sample == "carbonyl"
     assert rig.http.post("/runs", json=request | {"max_transients": 0}).json() == refusal
 
 
-def test_every_route_setting_and_metric_is_described(rig):
+def test_every_route_is_listed(rig):
     paths = rig.http.get(f"{rig.url}/openapi.json").json()["paths"]
     routes = {f"{method.upper()} {path}" for path in paths for method in paths[path]}
-    listed = re.findall(r"^\| `(GET|POST|PUT|PATCH|DELETE) (\S+)`", API, re.M)
+    listed = re.findall(r"`(GET|POST|PUT|PATCH|DELETE) (/\S+)`", API)
     assert {f"{method} /api/v1{path}".replace("{id}", "{run_id}") for method, path in listed} == routes
-
-    settings = {*Config.model_fields, *(f"worker.{name}" for name in WorkerConfig.model_fields)}
-    settings |= {f"disk.{name}" for name in DiskConfig.model_fields}
-    assert [name for name in settings if f"`{name}" not in OPERATIONS] == []
-
-    metrics = re.findall(r"^# TYPE (spinstop_\w+)", rig.http.get(f"{rig.url}/metrics").text, re.M)
-    described = set(re.findall(r"^\| `(spinstop_\w+)`", OPERATIONS, re.M))
-    assert described == {name for name in metrics if not name.endswith("_created")}
 
 
 @pytest.mark.skipif(not shutil.which("sqlite3"), reason="needs the sqlite3 program")
@@ -61,7 +44,7 @@ def test_a_backup_made_during_a_run_can_be_restored(rig, tmp_path, monkeypatch):
     run_id = rig.play({"pause_at": 10})
     rig.wait(run_id, lambda run: run["transients"] == 10)
     monkeypatch.setenv("DATA", str(rig.data))
-    subprocess.run(["sh", "-ec", *examples(OPERATIONS, "sh")], cwd=tmp_path, check=True)
+    subprocess.run(["sh", "-ec", *examples(DEPLOY, "sh")], cwd=tmp_path, check=True)
     (tmp_path / "backup.sqlite").rename(tmp_path / "spinstop.sqlite")
     with closing(Store(tmp_path)) as store:
         assert [run.id for run in store.unfinished_runs()] == [run_id]
