@@ -138,7 +138,7 @@ def _flag(flag: Any) -> str:
     """One item of a list of flags and arguments."""
     text = re.sub(r"\s+\[default: (.*)\]$", r" Default: \1.", flag.help)
     if flag.param_type_name == "argument":
-        return f"- `{(flag.metavar or flag.name.upper()).strip('[]')}`: {text}"
+        return f"- `{flag.metavar or flag.name.upper()}`: {text}"
     default, names, setting = flag.default, [*flag.opts, *flag.secondary_opts], ""
     group, _, field = flag.name.partition("_")
     if _heading(flag) and group in _GROUPS:
