@@ -30,7 +30,7 @@ def failed_checks(analysis: InterimAnalysis, spurs: Sequence[Line]) -> Iterator[
         yield FailedCheck(
             "undamped_signal",
             f"the signal at {places} has shown no decay, so it may be a spur of the receiver",
-            "It is marked as undamped, and meets no goal. A blank run removes a spur. If it is a resonance, "
+            "It is marked as a spur, and meets no goal. A blank run removes a spur. If it is a resonance, "
             "record for longer, or give its line width.",
         )
     yield from _shape_checks(analysis) if analysis.lines else _artefact_checks(analysis)

@@ -19,7 +19,7 @@ _FLAGS = {
     ),
     "undamped": (
         "spur",
-        "A spur does not decay: it is interference or an offset of the receiver, and no resonance.",
+        "A signal marked as a spur has shown no decay. It may come from the receiver, and meets no goal.",
     ),
 }
 

@@ -30,3 +30,8 @@ def percent(share: float) -> str:
 def capitalised(clause: str) -> str:
     """The clause with its first letter in upper case, and the rest as it is."""
     return clause[:1].upper() + clause[1:]
+
+
+def uncapitalised(title: str) -> str:
+    """The title with its first letter in lower case, so that it can go on within a sentence."""
+    return title[:1].lower() + title[1:]

@@ -10,7 +10,7 @@ from spinstop.processing import Acquisition, Options
 from spinstop.processing.kinds import KINDS
 from spinstop.processing.rule.goals import GOALS
 from spinstop.processing.rule.presentation import Setting
-from spinstop.processing.rule.wording import duration
+from spinstop.processing.rule.wording import duration, uncapitalised
 from spinstop.service.models import Run, RunRequest
 from spinstop.service.present.settings import describe, in_order, kinds_with
 from spinstop.service.present.tables import Table
@@ -25,7 +25,7 @@ _OF_THE_RUN = ("instrument", "label", "sample", "kind")
 def goal_text(options: Options) -> str:
     """What a run waits for, and its limits: "Goal: gap · Stop when the signal is detected"."""
     goal = GOALS[options.goal]
-    parts = [f"Goal: {goal.name}", f"Stop when {goal.title[0].lower()}{goal.title[1:]}"]
+    parts = [f"Goal: {goal.name}", f"Stop when {uncapitalised(goal.title)}"]
     for name in in_order(Options):
         setting = describe(Options, name)
         decides = setting.prominent or name.endswith("_ppm") or name == "min_transients"

@@ -13,7 +13,7 @@ from pydantic import BaseModel
 from spinstop.processing.kinds import KINDS
 from spinstop.processing.rule.goals import GOALS
 from spinstop.processing.rule.presentation import Setting
-from spinstop.processing.rule.wording import capitalised, listed
+from spinstop.processing.rule.wording import capitalised, listed, uncapitalised
 
 # By the ending of a field's name: its unit, and the word for its value in `--help`.
 _UNITS = {
@@ -28,7 +28,7 @@ _OPTIONS = (
     Setting(
         "goal",
         "Stop when",
-        choices=tuple((goal.name, f"{goal.title} ({goal.name})") for goal in GOALS.values()),
+        choices=tuple((goal.name, f"{goal.name}: {uncapitalised(goal.title)}") for goal in GOALS.values()),
         prominent=True,
         metavar="GOAL",
         help=f"{listed(list(GOALS), 'or')}. A target implies its goal.",

@@ -49,7 +49,7 @@ class _Mark(NamedTuple):
 
 # By the flag that a line has.
 _MARKS = {
-    "undamped": _Mark("x", "--warn", ", a spur", "A cross marks a spur, which is no resonance."),
+    "undamped": _Mark("x", "--warn", ", a spur", "A cross marks a possible spur, which meets no goal."),
     "unresolved": _Mark(
         "triangle-down-open", "--warn", ", unresolved", "An open mark is an unresolved line."
     ),

@@ -44,7 +44,7 @@ def test_a_toy_goal_and_kind_reach_the_schema_the_form_and_the_report(nutation, 
         expect(tab.field("Coil")).to_be_hidden()
         tab["#file"].set_input_files(nutation)
         tab.field("Coil").select_option("Saddle")
-        tab.field("Stop when").select_option("Enough tens are in (tens)")
+        tab.field("Stop when").select_option("tens: enough tens are in")
         tab.field("Tens wanted").fill("3")
         tab.button("Analyse file").click()
         expect(tab["#sentence"]).to_have_text("Stop: 3 of 3 tens are in.")
