@@ -177,14 +177,14 @@ def whole_block() -> Iterator[Row]:
     def peer() -> None:
         theirs[:] = (nmrglue_cadzow(x, LENGTH // 2, k, PASSES) for x, k in zip(signals, ranks, strict=True))
 
-    for name, ours in ("verdict", block.judge), (f"verdict and all {len(signals)} windows", block.run):
+    for name, ours in ("verdict", block.judge), (f"verdict and all {len(signals)} sub-bands", block.run):
         ours_s, peer_s = race(ours, peer, turns=5)
         ours_s -= block.copy_s
         difference = max(map(_difference, cadzow_batch(np.array(signals), ranks, PASSES), theirs))
         found, wanted = len(block.verdict.lines), len(sample.lines)
         answers, agrees = f"within {difference:.0e}; {found} of {wanted} lines", difference < 1e-3
         yield Row(
-            f"Strychnine block, {name}", ours_s, "nmrglue", peer_s, 20, answers, agrees and found == wanted
+            f"Strychnine block, {name}", ours_s, "nmrglue", peer_s, 30, answers, agrees and found == wanted
         )
 
 
