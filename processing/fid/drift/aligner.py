@@ -106,6 +106,8 @@ class Aligner:
         if survey or count >= _RECEIVER_RENEWAL * self._measured or (is_found and count > self._measured):
             stack.receiver.update(stack.record.has_moved)
             self._measured = count
+        if survey and stack.cycle and not stack.record.has_moved:
+            self._drop_a_wrong_cycle()
         self._renew_template(is_found)
         if self.template and not before and count > self._measured:  # It may be a spur that has just shown.
             self.template = self.follower = None
@@ -248,6 +250,14 @@ class Aligner:
         self._renew_template()
         self.searches.measure_noise()
         return 0.0
+
+    def _drop_a_wrong_cycle(self) -> None:
+        """Goes back to the plain average if that has come to show more than the cycle's undoing does."""
+        receiver = self.stack.receiver
+        plain = receiver.sample_only(receiver.sums.sum(axis=0) / receiver.sizes.sum())
+        if self.searches.height(plain) > self.searches.height():
+            self.template = self.follower = None
+            self.stack.undo_cycle(0)
 
     def _seek_track(self) -> float:
         """Aligns the run on a track that shows a line, or shows it better. Gives what `_seek_cycle` does."""

@@ -26,6 +26,9 @@ CYCLES: RealArray = np.array([np.resize(list(map(int, each)), 8) for each in _QU
 
 # In standard errors. An offset shows this much decay in about one search of 30,000.
 _CLEAR_DECAY = 4.0
+# The scatter is found as a difference, and near the receiver's offset that can come out far too small. So it
+# is taken to be at least this share of its median over so many filters on each side.
+_LEAST_SCATTER, _NEIGHBOURS = 0.5, 24
 
 
 def phases_of(cycle: int, numbers: NDArray[np.intp]) -> RealArray:
@@ -73,6 +76,8 @@ def best_cycle(receiver: Receiver, average: Average, rows: list[Row], regions: R
         variance = np.maximum(variance, 1e-6 * total[row.cells] + 1e-300)
         plain = max(plain, float(np.max(power[0] * (count * power[0] > 12 * variance / count))))
         cycle, cell = np.unravel_index((power[1:] / variance).argmax(), power[1:].shape)
+        beside = variance.take(cell + np.arange(-_NEIGHBOURS, _NEIGHBOURS + 1), mode="wrap")
+        variance[cell] = max(variance[cell], _LEAST_SCATTER * np.median(beside))
         found = float(evidence(power[cycle + 1, cell], variance[cell], count))
         if found > best.evidence:
             omega, forward = bank.omega[row.cells][cell], power[cycle + 1, cell]

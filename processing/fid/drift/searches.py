@@ -80,9 +80,9 @@ class Searches:
 
         return power_ratio(self._level(_TRACK_SHARE, tests, self._track_samples), self._track_samples)
 
-    def height(self) -> float:
-        """The highest matched power of the average."""
-        response = np.abs(self._bank.respond(self._stack.signal()))
+    def height(self, signal: ComplexArray | None = None) -> float:
+        """The highest matched power of a signal, which by default is the average."""
+        response = np.abs(self._bank.respond(self._stack.signal() if signal is None else signal))
         return float(np.max(response * self.regions.allowed(self._bank.omega))) ** 2
 
     def path(self, segments: Segments) -> Path | None:

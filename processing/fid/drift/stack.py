@@ -87,7 +87,7 @@ class Stack:
             self._replace(segments, self.record.realigned(segments))
 
     def undo_cycle(self, cycle: int) -> None:
-        """Builds the average again with this phase cycle undone. The stack must be untouched."""
+        """Builds the average again with this phase cycle undone, or none. No scan may have been shifted."""
         self.cycle, count = cycle, self.average.count
         if self.early:
             self.realign(np.zeros(count, complex))

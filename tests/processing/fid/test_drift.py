@@ -192,3 +192,12 @@ def test_the_state_does_not_grow_with_the_run():
         rule.analyse(in_blocks(scans([(100, 20, 0.2)], count, count, 64)))
         sizes.append(len(dump_rule(rule)))
     assert sizes[1] < 1.1 * sizes[0]
+
+
+def test_a_cycle_that_only_the_first_scans_showed_does_not_hide_the_line_for_good():
+    transients = scans([(100, 10, 0.1)], 0, 256)
+    transients[:16] += signal([(-200, 10, 0.6)]) * 1j ** np.arange(16)[:, None]
+    found = verdicts(transients, count=256)
+    assert "phase_cycle" in found[1].failed_checks
+    assert [round(line.frequency_hz, -1) for line in found[-1].lines] == [100]
+    assert "phase_cycle" not in found[-1].failed_checks
