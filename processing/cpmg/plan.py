@@ -30,7 +30,7 @@ _FOLDING = 0.02
 _LENGTHS, _WAITS, _FULL_WAIT = (2, 3, 4.5, np.inf), (1.5, 2, 2.5, 3, 4, 5), 5
 # A run's variance over the bound, as it also allows for rivals and for the shape of χ². `benchmarks.cpmg`
 # compares the plan with runs.
-_RUN_FACTORS = {"single": 1.0, "any": 1.25}
+_RUN_FACTORS = {"single": 1.0, "any": 1.65}
 _MOST_TRANSIENTS = 1e15
 
 _Seconds = Annotated[float, Field(ge=1e-5, le=1e4)]

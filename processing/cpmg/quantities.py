@@ -21,6 +21,9 @@ from spinstop.processing.types import RealArray
 
 # On a narrow line, what the first two pulses lose is known only to this many times the flip variance.
 _NARROW_ERROR = 1.5
+# With a free water decay, the priors and the filter's loss to chemical shifts lower a concentration by 0.1 to
+# 0.8 of its error, as trains whose noise cancels show. The error is widened by this factor to hold that.
+_FREE_WATER_FACTOR = 1.15
 # An echo is taken as seen once the singlet's amplitude is so many standard errors above zero.
 _SEEN_SIGMAS = 5.0
 # The echoes take a few pulses to settle, which looks like a weak decay with a short T2. One under this share
@@ -195,7 +198,7 @@ class FitResults:
         if per_signal:
             gradient = -fraction * self._of_moles / self._moles
             gradient[term] += per_signal
-            error = self._se(gradient)
+            error = self._se(gradient) * (_FREE_WATER_FACTOR if self._fit.terms.free_water else 1)
         return np.array([fraction, amplitude, t2]), np.array([error, self._se_of(term), t2_se])
 
     def _t2(self, term: int) -> tuple[float, float]:
