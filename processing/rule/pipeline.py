@@ -33,8 +33,8 @@ from spinstop.processing.types import ComplexArray, SettingError, View
 FIXED_OPTIONS = ("block_size", "align", "reject_spoiled", "false_stop_rate")
 # A change of these leaves the question, and so the answer, as it was.
 _LIMITS = {"max_transients", "time_limit_s"}
-# A block is taken in parts of at most so many values (32 MB), since each step makes a copy of its part.
-_MOST_VALUES = 1 << 21
+# A block is taken in parts of at most so many values (16 MB), since each step makes a copy of its part.
+_MOST_VALUES = 1 << 20
 
 _Acquisition = TypeVar("_Acquisition", bound=BaseAcquisition)
 _Options = TypeVar("_Options", bound=BaseOptions)

@@ -53,7 +53,7 @@ class FittedLine:
     amplitude: complex
     """At the first point."""
     omega: float
-    """The middle of its upper half or, if it is plainly lopsided, its top."""
+    """The middle of its upper half or, if it is plainly lopsided, the top of its magnitude."""
     half_width: float
     """At half height."""
     variances: RealArray
@@ -186,8 +186,8 @@ class SharedShape:
         if not self.order:
             # A shape that is too faint to be seen changes the width by about its error.
             return plain._replace(by_exponent=plain.by_exponent * [1.4 if self._used else 1, 1])
-        left = self._left_at_the_end(rate) if decay < 3 else 0.0
-        if decay < 1.2 or left > _DECAYED:
+        left = self._left_at_the_end(rate) if decay < 12 else 0.0
+        if decay < 1.2 or (decay < 3 and left > _DECAYED):
             return plain._replace(width_doubt=_UNSEEN_WIDTH * rate)
         return outline(rate, self._rate, h, self._points)._replace(width_doubt=left * rate)
 

@@ -19,7 +19,7 @@ class Outline(NamedTuple):
     skew: float
     """From that centre to the centre of its upper fifth."""
     top: float
-    """From that centre to the line's highest point, which means something only if the line is lopsided."""
+    """From that centre to the highest point of its magnitude, which does not depend on its phasing."""
     half_width: float
     by_exponent: ComplexArray
     """g for the half width and for the frequency of that centre, such that each changes by Re(g·δs)."""
@@ -50,7 +50,8 @@ def outline(rate: float, scale: float, h: ComplexArray, points: int) -> Outline:
     terms, transform = laguerre(2 * scale / rate * times, len(h)), _transform()[: len(times)]
     decay = np.exp(-times) / (1 + h.sum())
     envelope = decay * (1 + h @ terms)
-    absorption = (envelope @ transform).real
+    spectrum = envelope @ transform
+    absorption = spectrum.real
     top = absorption.argmax()
     upper = np.maximum(absorption - absorption[top] / 2, 0)
     inside = np.flatnonzero(upper)
@@ -65,7 +66,7 @@ def outline(rate: float, scale: float, h: ComplexArray, points: int) -> Outline:
         weights[0, edge] += 0.5 / max(slope, 0.2 * absorption[top])
     weights[1, inside] = (_FREQUENCIES[inside] - centre) / upper.sum()
     weights[:, top] -= weights.sum(axis=1) / 2
-    crowns = np.maximum(absorption - np.array([[0.8], [0.98]]) * absorption[top], 0)
+    crowns = np.maximum([absorption - 0.8 * absorption[top], abs(spectrum) - 0.98 * abs(spectrum).max()], 0)
     skew, highest = (crowns @ _FREQUENCIES / crowns.sum(axis=1) - centre) * rate
     in_time = weights @ transform.T
     by_h = in_time @ (decay * terms).T - (in_time @ envelope)[:, None] / (1 + h.sum())
