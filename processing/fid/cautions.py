@@ -33,6 +33,20 @@ def failed_checks(analysis: InterimAnalysis, spurs: Sequence[Line]) -> Iterator[
             "It is marked as a spur, and meets no goal. A blank run removes a spur. If it is a resonance, "
             "record for longer, or give its line width.",
         )
+    slow = [group for group in analysis.lines if np.isin(group.members, analysis.sorted.slow).all()]
+    if slow:
+        regions = analysis.regions
+        places = listed(
+            [
+                regions.bands.position(each.exponent.imag * regions.hz_per_radian)
+                for each in slow[:_MOST_NAMED]
+            ]
+        )
+        yield FailedCheck(
+            "slow_decay",
+            f"the line at {places} decays so little within the record that it could be a spur",
+            "It counts as a line. A blank run, a longer record or more transients would settle the question.",
+        )
     yield from _shape_checks(analysis) if analysis.lines else _artefact_checks(analysis)
 
 

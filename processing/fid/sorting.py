@@ -20,6 +20,10 @@ _PART_OF_A_LINE = 0.45
 _BESIDE_A_LINE, _NEARLY_AS_NARROW = 0.03, 4.0
 # No line is a twelfth of the spectrum wide.
 _BROADEST_HUMP = pi / 12
+# To prove the decay of a weak line whose T2 is as long as the record takes six times the transients that find
+# it. So once it has this many times the power of the threshold, it is enough that it fits that decay better
+# than none. The user is then warned. A broader line has nearly always proved its decay by then.
+_WAITED, _LIKELY_DECAY = 1.8, 0.5
 
 
 class SortedComponents:
@@ -51,6 +55,11 @@ class SortedComponents:
             [i for i in left.tolist() if not is_expected and artefacts.is_undamped(model, i, variance)], int
         )
         undamped = self._apart(undamped, left, _BESIDE_A_LINE, _NEARLY_AS_NARROW)
+        is_likely = (-model.exponents[undamped].real * points > _LIKELY_DECAY) & (
+            model.strengths[undamped] > _WAITED * search.ratio
+        )
+        self.slow, undamped = undamped[is_likely], undamped[~is_likely]
+        """Components that count as lines since they seem to decay, although that is not yet certain."""
         spurs = [
             group for index in undamped for group in group_components(model, np.array([index]), variance)
         ]

@@ -54,6 +54,18 @@ def test_ringing_costs_a_lopsided_line_little_precision():
     assert line.amplitude_se < 2 * plain.amplitude_se
 
 
+def test_a_weak_line_that_lasts_the_record_is_found_soon_and_a_spur_never_passes_unnamed():
+    def stops(width_hz, amplitude):
+        runs = (scans([(137, width_hz, amplitude)], seed, 96) for seed in range(10))
+        return [last for last in (replay(each, align=False) for each in runs) if last.stop]
+
+    # Both have a power ratio of 0.5 in one scan, so that about 32 scans find them.
+    assert len(stops(1 / (np.pi * 0.256), 0.067)) >= 8
+    spurs = stops(0, 0.044)
+    assert len(spurs) <= 4
+    assert all("slow_decay" in last.failed_checks for last in spurs)
+
+
 def test_a_spur_is_marked_and_meets_no_goal_unless_such_a_line_is_expected():
     transients = scans([(137, 0, 0.3)], 0, 64)
     verdict = replay(transients)
