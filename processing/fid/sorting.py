@@ -24,6 +24,8 @@ _BROADEST_HUMP = pi / 12
 # it. So once it has this many times the power of the threshold, it is enough that it fits that decay better
 # than none. The user is then warned. A broader line has nearly always proved its decay by then.
 _WAITED, _LIKELY_DECAY = 1.8, 0.5
+# The traces of a spur have under this share of its power.
+_TRACES = 0.05
 
 
 class SortedComponents:
@@ -55,9 +57,13 @@ class SortedComponents:
             [i for i in left.tolist() if not is_expected and artefacts.is_undamped(model, i, variance)], int
         )
         undamped = self._apart(undamped, left, _BESIDE_A_LINE, _NEARLY_AS_NARROW)
-        is_likely = (-model.exponents[undamped].real * points > _LIKELY_DECAY) & (
-            model.strengths[undamped] > _WAITED * search.ratio
+        strengths, is_likely = (
+            model.strengths[undamped],
+            -model.exponents[undamped].real * points > _LIKELY_DECAY,
         )
+        # Alignment leaves traces of a strong spur, which are no lines either.
+        traces = _TRACES * strengths[~is_likely].max(initial=0.0)
+        is_likely &= strengths > max(_WAITED * search.ratio, traces)
         self.slow, undamped = undamped[is_likely], undamped[~is_likely]
         """Components that count as lines since they seem to decay, although that is not yet certain."""
         spurs = [
