@@ -35,7 +35,7 @@ _FIND_THE_RIPPLE = "Look for a transformer or a ground loop near the magnet."
 def with_ghosts(findings: Findings, analysis: InterimAnalysis, shift: complex) -> Findings:
     """The findings with a check for each kind of copy, and with errors for what a ripple takes from lines.
 
-    Every line would have its copies, so they are sought only if the strongest line has one. A check withholds
+    Every line would have its copies, so they are sought only if the strongest may have one. A check withholds
     the goal if the windows or `min_lines` are satisfied only by copies.
 
     Args:
@@ -56,14 +56,18 @@ def with_ghosts(findings: Findings, analysis: InterimAnalysis, shift: complex) -
 
 
 def _images(analysis: InterimAnalysis, parents: list[Group], shift: float) -> Iterator[FailedCheck]:
-    def image_of(parent: Group) -> list[Group]:
+    def image_of(parent: Group, is_hidden: bool = False) -> list[Group]:
         # An image drifts the other way, so alignment smears it over twice the drift.
-        return _copies(analysis, parent, -parent.exponent.imag - 2 * shift, 2 * abs(shift), _LARGEST_IMAGE)
+        omega, slack = -_omega(analysis, parent) - 2 * shift, 2 * abs(shift)
+        if is_hidden:  # It is enough that any line lies within a width.
+            return _copies(analysis, parent, omega, slack - 2 * parent.exponent.real, inf)
+        return _copies(analysis, parent, omega, slack, _LARGEST_IMAGE)
 
-    if not (first := image_of(parents[0])):
+    if not image_of(parents[0], is_hidden=True):
         return
-    if images := _wanted(analysis, [image for parent in parents for image in image_of(parent)]):
-        share = percent(abs(first[0].amplitude / parents[0].amplitude))
+    pairs = [(image, parent) for parent in parents for image in image_of(parent)]
+    if images := _wanted(analysis, [image for image, _ in pairs]):
+        share = percent(abs(pairs[0][0].amplitude / pairs[0][1].amplitude))
         places = _places(analysis, images, shift)
         yield FailedCheck(
             "quadrature_image",
@@ -80,7 +84,7 @@ def _sidebands(
     """Those that the average lists, and the share of the line's power in each if they are certain."""
 
     def sidebands_of(parent: Group, step: float, largest: float = _LARGEST_SIDEBAND) -> list[list[Group]]:
-        places, slack = parent.exponent.imag + step * _SIDES, _MAINS_SPREAD * step
+        places, slack = _omega(analysis, parent) + step * _SIDES, _MAINS_SPREAD * step
         return [_copies(analysis, parent, place, slack, largest) for place in places]
 
     for mains_hz, step in _mains_steps(analysis):
@@ -145,7 +149,7 @@ def _cells(analysis: InterimAnalysis, parent: Group, distances: RealArray) -> ND
     bank = analysis.average.bank
     rate = seen_rates(np.array(parent.exponent), bank.points)
     row = np.abs(np.log([row.rate / rate for row in bank.rows])).argmin()
-    return bank.near(parent.exponent.imag + distances, 0)[:, row]
+    return bank.near(_omega(analysis, parent) + distances, 0)[:, row]
 
 
 def _copies(
@@ -158,9 +162,15 @@ def _copies(
     strengths = np.array([group.strength for group in groups])
     # The standard error of a frequency is √2 times the decay rate over the root of the power ratio.
     reach = slack + rates * (0.1 + 3 * sqrt(2) / np.sqrt(strengths))
-    is_copy = np.abs(wrap(exponents.imag - omega)) < reach
+    is_copy = np.abs(wrap(np.array([line.fit.omega for line in analysis.families.lines]) - omega)) < reach
     is_copy &= np.abs([group.amplitude for group in groups]) < largest * abs(parent.amplitude)
     return [groups[index] for index in np.flatnonzero(is_copy)[:1]]
+
+
+def _omega(analysis: InterimAnalysis, group: Group) -> float:
+    """The frequency that is reported. The group's own may be one edge of a flat top."""
+    shaped = zip(analysis.groups, analysis.families.lines, strict=True)
+    return next(line.fit.omega for each, line in shaped if each is group)
 
 
 def _wanted(analysis: InterimAnalysis, groups: Sequence[Group]) -> list[Group]:
@@ -170,7 +180,7 @@ def _wanted(analysis: InterimAnalysis, groups: Sequence[Group]) -> list[Group]:
 def _places(analysis: InterimAnalysis, groups: Sequence[Group], shift: float) -> str:
     regions = analysis.regions
     return listed(
-        [regions.bands.position((each.exponent.imag + shift) * regions.hz_per_radian) for each in groups]
+        [regions.bands.position((_omega(analysis, each) + shift) * regions.hz_per_radian) for each in groups]
     )
 
 

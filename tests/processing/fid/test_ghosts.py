@@ -19,6 +19,13 @@ def test_an_image_is_named_and_satisfies_no_window():
     assert not replay(received, min_lines=2).goal_met
 
 
+def test_an_image_is_named_although_a_line_hides_that_of_the_strongest():
+    received = scans([(170, 4, 20), (-168, 4, 8), (60, 4, 15)], 0, 32)
+    verdict = analyse(received + 0.03j * received.conj())
+    assert verdict.failed_checks == ("quadrature_image",)
+    assert "-60 Hz mirrors a stronger line" in verdict.warnings[0]
+
+
 @pytest.mark.parametrize("other", [(-170, 4, 10), (-160, 4, 0.6), (240, 4, 0.6)])
 def test_a_line_that_is_too_strong_or_elsewhere_is_no_copy(other):
     verdict = replay(STRONG + scans([other], 1, 32), min_lines=2)
