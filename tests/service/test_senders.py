@@ -3,6 +3,7 @@
 import ast
 import asyncio
 import io
+import os
 import shutil
 import subprocess
 import sys
@@ -23,7 +24,6 @@ from support.instruments import Cutter, driver_for, free_port, order, read
 
 SECRET = "sixteen letters, ü"
 EXAMPLES = Path(__file__).parents[2] / "docs" / "examples"
-OLDEST_PYTHON = shutil.which("python3.7") or shutil.which("python3.8") or sys.executable
 OCTAVE = ["octave-cli", "--quiet", "--norc", "--no-history", "--eval"]
 
 # Each script plays a line at +400 Hz in noise, and logs its run and the first value of every scan.
@@ -59,6 +59,19 @@ sender.close();
 
 
 @cache
+def oldest_python():
+    """A name on the path may be only pyenv's placeholder, which runs nothing until its version is chosen."""
+    for version in filter(lambda each: shutil.which(f"python{each}"), ["3.7", "3.8"]):
+        command = [f"python{version}", "-c", "import sys; print(sys.executable)"]
+        answer = subprocess.run(
+            command, capture_output=True, text=True, env=os.environ | {"PYENV_VERSION": version}
+        )
+        if not answer.returncode:
+            return answer.stdout.strip()
+    return sys.executable
+
+
+@cache
 def has_octave():
     command = [*OCTAVE, "pkg load instrument-control"]
     return bool(shutil.which(OCTAVE[0])) and not subprocess.run(command, capture_output=True).returncode
@@ -72,7 +85,7 @@ def console(language, script, folder):
     name = "SpinstopSender.m" if language == "octave" else "spinstop_sender.py"
     assert spinstop("sender", "--write", str(folder / name))[0] == 0
     (folder / "script.py").write_text(script, "utf-8")
-    command = [*OCTAVE, script] if language == "octave" else [OLDEST_PYTHON, "-I", "-S", "script.py"]
+    command = [*OCTAVE, script] if language == "octave" else [oldest_python(), "-I", "-S", "script.py"]
     with subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE, text=True) as process:
         try:
             yield process
