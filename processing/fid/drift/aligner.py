@@ -124,7 +124,7 @@ class Aligner:
         elif _is_visible(self.template) and stack.early and is_due:
             self._follow_again(None)
         promise = 0.0
-        if (search and not self.template) or (survey and stack.early and not is_settled):
+        if (search and not _is_visible(self.template)) or (survey and stack.early and not is_settled):
             promise = self._seek_cycle()
         if search or (survey and self.unfollowed) or (self.template and not before):
             promise = max(promise, self._seek_track())

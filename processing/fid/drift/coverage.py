@@ -30,7 +30,7 @@ def coverage_of(
 
     `rate` is the chance of missing the line that is accepted, and `transients` the length of the run.
     """
-    if aligner.template:
+    if aligner.template and analysis.groups:
         return Coverage(1.0, "This holds for a line that drifts with the one that was found.")
     hz = aligner.searches.regions.hz_per_radian
     decay = (results.hidden_width_hz or 0.0) / (2 * hz)

@@ -7,14 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from spinstop.processing.fid.average import Average
+from spinstop.processing.fid.average import Average, batches
 from spinstop.processing.fid.drift.history import in_single_precision
 from spinstop.processing.fid.drift.paths import Path
 from spinstop.processing.fid.drift.receiver import Receiver
 from spinstop.processing.fid.filter_bank import Row
 from spinstop.processing.fid.regions import Regions
 from spinstop.processing.rule.evidence import evidence
-from spinstop.processing.types import RealArray
+from spinstop.processing.types import ComplexArray, RealArray
 
 # In quarter turns: no cycle, every cycle of two or four steps that cancels, and the usual ones of eight
 # steps in both senses of rotation.
@@ -62,8 +62,10 @@ def best_cycle(receiver: Receiver, average: Average, rows: list[Row], regions: R
     turns = np.exp(-1j * CYCLES[:, steps % CYCLES.shape[1]])
     weights, length = turns * receiver.sizes / count, max(len(row.weights) for row in rows)
     scale = float(np.sqrt(average.cell_scatter.max()) + np.abs(average.response()).max()) or 1.0
-    starts = receiver.removed(receiver.means(slice(length)), steps, slice(length))
-    starts[:, : receiver.ringing] = 0
+    recorded = receiver.means(slice(length))
+    starts = receiver.removed(recorded, steps, slice(length))
+    if receiver.ringing:
+        starts = starts * (np.arange(length) >= receiver.ringing)
     means = in_single_precision(weights @ starts, 1 / scale)
     total = (average.cell_scatter + count * np.abs(average.response()) ** 2) / scale**2
     best, plain, strength = CycleCandidate(0, 0.0), 0.0, 0.0
@@ -71,6 +73,10 @@ def best_cycle(receiver: Receiver, average: Average, rows: list[Row], regions: R
         filtered = means[:, : len(row.weights)] * row.weights.astype(np.float32)
         power = np.abs(fft.fft(filtered, row.size)).astype(float) ** 2
         power *= regions.allowed(bank.omega[row.cells])
+        if receiver.ringing or receiver.pickup.any():
+            # Ringing and spurs were taken out of the means, so they must not count as scatter either.
+            taken = _summed_power(recorded, receiver.sizes, row) - _summed_power(starts, receiver.sizes, row)
+            total[row.cells] = np.maximum(total[row.cells] - taken / scale**2, 1e-6 * total[row.cells])
         variance = total[row.cells] - count * power.max(axis=0)
         # The whole power in a filter is the same for every cycle. What the mean does not take is scatter.
         variance = np.maximum(variance, 1e-6 * total[row.cells] + 1e-300)
@@ -90,3 +96,11 @@ def best_cycle(receiver: Receiver, average: Average, rows: list[Row], regions: R
             if backward < forward / 3 and sqrt(forward) - sqrt(backward) > least:
                 best, strength = CycleCandidate(int(cycle) + 1, found), forward
     return best if strength > 2 * plain else CycleCandidate(0, 0.0)
+
+
+def _summed_power(means: ComplexArray, sizes: RealArray, row: Row) -> RealArray:
+    """Σ size·|y|² over the means of the cycle's steps, for each filter of the row."""
+    total = np.zeros(row.size)
+    for some in batches(len(means), row.size):
+        total += sizes[some] @ np.abs(fft.fft(means[some, : len(row.weights)] * row.weights, row.size)) ** 2
+    return total

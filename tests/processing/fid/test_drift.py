@@ -201,3 +201,16 @@ def test_a_cycle_that_only_the_first_scans_showed_does_not_hide_the_line_for_goo
     assert "phase_cycle" in found[1].failed_checks
     assert [round(line.frequency_hz, -1) for line in found[-1].lines] == [100]
     assert "phase_cycle" not in found[-1].failed_checks
+
+
+def test_ringing_does_not_hide_a_weak_line_under_an_unapplied_cycle():
+    turns = 1j ** np.arange(96)[:, None]
+    verdict = replay(signal([(90, 5, 0.25), (-300, 150, 40)]) * turns + noise(0, 96))
+    assert "phase_cycle" in verdict.failed_checks
+    assert [round(line.frequency_hz, -1) for line in verdict.lines] == [90]
+
+
+def test_ringing_that_an_applied_cycle_cancels_is_not_turned_into_a_line():
+    turns = 1j ** np.arange(96)[:, None]
+    for seed in range(4):
+        assert not replay(signal([(-300, 150, 40)]) * turns + noise(seed, 96)).stop
