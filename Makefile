@@ -8,7 +8,7 @@ demo: $(VENV)/.run
 	@$(BIN)/spinstop demo
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 3
 
 check: lint
 	$(BIN)/pytest -n 2 -m "not process"
