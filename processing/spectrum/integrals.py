@@ -1,6 +1,7 @@
 """Integrals of a phased spectrum over regions, with their errors."""
 
 from collections.abc import Sequence
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,12 @@ _REACH_WIDTHS = 10
 _SMALLEST_LINE = 0.02
 # The baseline is the mean of a strip on each side of the region, of this share of its width.
 _STRIP = 0.25
+# A strip holds a signal if its scatter about a straight line is this many times the noise, and matters.
+_ROUGH_SIGMAS = 2
+# Of such a strip, only this share next to the region tells how high the spectrum is at the region's end.
+_END = 0.2
+# That height counts where it is this many standard errors.
+_RAISED_SIGMAS = 3
 
 
 class Integral(NamedTuple):
@@ -30,11 +37,18 @@ class Integral(NamedTuple):
     value: float
     error: float
     """One standard error, from the noise alone."""
+    pedestal: float = 0.0
+    """The area under a straight line between the ends of the region. It may or may not be baseline."""
 
     @property
     def whole_error(self) -> float:
-        """The error with the `ALLOWANCE` added in quadrature."""
-        return float(np.hypot(self.error, ALLOWANCE * self.value))
+        """The error with the `ALLOWANCE`, or half the pedestal if that is more, added in quadrature."""
+        return float(np.hypot(self.error, max(ALLOWANCE * abs(self.value), self.pedestal / 2)))
+
+    @property
+    def has_raised_ends(self) -> bool:
+        """Whether the region cuts a line, or stands on a neighbour's tail or on a high baseline."""
+        return self.pedestal / 2 > 2 * ALLOWANCE * abs(self.value)
 
 
 def peak_heights(lines: Sequence[Line], added_width_hz: float) -> RealArray:
@@ -71,6 +85,8 @@ def integrate(
 ) -> list[Integral]:
     """Integrates each region over the baseline beside it. A region outside the spectrum is left out.
 
+    A side that holds another signal is not taken for baseline, and with no other side the baseline is zero.
+
     Args:
         frequency_hz: The rising axis, over the whole spectral width.
         real: The phased real part, on the scale of an FFT.
@@ -86,13 +102,44 @@ def integrate(
             continue
         margin = _STRIP * (high - low)
         beside = free & (frequency_hz >= low - margin) & (frequency_hz <= high + margin)
-        sides = [
-            side for side in (beside & (frequency_hz < low), beside & (frequency_hz > high)) if side.any()
-        ]
-        weights = inside - sum(side * inside.sum() / side.sum() / len(sides) for side in sides)
+        # Each strip runs outwards from its end of the region.
+        strips = (
+            np.flatnonzero(beside & (frequency_hz < low))[::-1],
+            np.flatnonzero(beside & (frequency_hz > high)),
+        )
+        count, flat, ends = inside.sum(), [], []
+        for strip in filter(len, strips):
+            if _holds_signal(real[strip], noise[strip], ALLOWANCE * abs(real[inside].mean())):
+                ends.append(strip[: ceil(_END * len(strip))])
+            else:
+                flat.append(strip)
+        weights = inside.astype(float)
+        for strip in flat:
+            weights[strip] = -count / len(strip) / len(flat)
         # The real part of an FFT sums to half the first point, times the number of points.
-        weights = weights * 2 / len(frequency_hz)
+        scale = 2 / len(frequency_hz)
         # The points of the real part are independent up to twofold zero filling, and no further.
-        error = np.sqrt(filling / 2 * np.sum((weights * noise) ** 2))
-        integrals.append(Integral((low, high), float(weights @ real), float(error)))
+        error = scale * np.sqrt(filling / 2 * np.sum((weights * noise) ** 2))
+        value = float(scale * weights @ real)
+        levels = [_clear_height(real[each], noise[each], filling) for each in flat]
+        # A flat dip beside an upright line cannot be part of that line, so it is certainly baseline.
+        heights = [level for level in levels if level > 0 or value < 0]
+        heights += [_clear_height(real[each], noise[each], filling) for each in ends]
+        pedestal = scale * count * sum(map(abs, heights)) / 2
+        integrals.append(Integral((low, high), value, float(error), float(pedestal)))
     return integrals
+
+
+def _holds_signal(strip: RealArray, noise: RealArray, negligible: float) -> bool:
+    """Whether the strip's scatter about a straight line is more than noise, and more than `negligible`."""
+    if len(strip) < 3:
+        return False
+    places = np.arange(len(strip))
+    scatter = np.std(strip - np.polyval(np.polyfit(places, strip, 1), places))
+    return bool(scatter > max(_ROUGH_SIGMAS * noise.mean(), negligible))
+
+
+def _clear_height(strip: RealArray, noise: RealArray, filling: float) -> float:
+    """The strip's mean, or 0 if noise explains it."""
+    height, error = strip.mean(), noise.mean() / np.sqrt(max(2 * len(strip) / filling, 1))
+    return float(height) if abs(height) > _RAISED_SIGMAS * error else 0.0

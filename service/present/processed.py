@@ -78,7 +78,8 @@ def relative_integrals(spectrum: Spectrum, settings: SpectrumSettings) -> RealAr
 
 def integral_table(spectrum: Spectrum, settings: SpectrumSettings, units: Units) -> Table | None:
     """None where no region was asked for and there are not two to compare."""
-    if len(spectrum.integrals) < (1 if settings.integrals_hz or settings.integrals_ppm else 2):
+    asked = len(settings.integrals_hz) + len(settings.integrals_ppm)
+    if not asked and len(spectrum.integrals) < 2:
         return None
     relative, unit = relative_integrals(spectrum, settings), units.scale.unit
     rows = [
@@ -94,7 +95,18 @@ def integral_table(spectrum: Spectrum, settings: SpectrumSettings, units: Units)
         "Each is a sum over the phased real part, less the baseline beside the region. ± is its noise, with "
         f"{100 * ALLOWANCE:g} % for tails, phase and baseline. Overlap and incomplete relaxation add to that."
     )
+    columns = ["Region", f"From ({unit})", f"To ({unit})", "Relative integral", "Amplitude"]
+    if any(each.has_raised_ends for each in spectrum.integrals):
+        columns.append("Remark")
+        for row, each in zip(rows, spectrum.integrals, strict=True):
+            row.append("raised ends" * each.has_raised_ends)
+        note += (
+            " A region with raised ends cuts a line, or stands on a neighbour or on a high baseline. Its "
+            "error is widened, and on the plot its value has a question mark."
+        )
+    if asked > len(rows):
+        left_out = counted(asked - len(rows), "region")
+        note += f" The table leaves out {left_out} in which the spectrum has no point."
     if settings.integral_scale and settings.integral_scale[0] > len(rows):
         note += f" There is no region {settings.integral_scale[0]} to scale to."
-    columns = ["Region", f"From ({unit})", f"To ({unit})", "Relative integral", "Amplitude"]
-    return Table("Integrals", columns, rows, note, [each.band_hz for each in spectrum.integrals])
+    return Table("Integrals", columns, rows, note, [each.band_hz for each in spectrum.integrals], (0, 5))

@@ -58,3 +58,12 @@ def test_a_help_lists_only_the_flags_that_apply(four_lines):
         flag in analyse and flag not in calibrate for flag in ("--compound", "--t1-rank", "--echo-spacing")
     )
     assert spinstop("analyse", four_lines, "--block-size=4")[0] == 0
+
+
+def test_a_doubtful_integral_and_a_region_outside_the_spectrum_are_named(four_lines):
+    flags = ["--integral=640:660", "--integral=1700:2100", "--integral=9000:9100"]
+    whole, cut = (
+        spinstop("analyse", four_lines, *flags)[1].partition("Relative integral")[2].splitlines()[2:4]
+    )
+    assert ("raised ends" in whole, "raised ends" in cut) == (False, True)
+    assert "leaves out 1 region" in spinstop("analyse", four_lines, flags[2])[1]

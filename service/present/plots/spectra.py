@@ -74,7 +74,7 @@ def spectrum(context: PlotContext) -> Panel | None:
             Curve(x, processed.denoised, "Denoised", "--accent", 1.4),
         ]
     data.append(Curve(x, processed.noise, "Noise, 1 σ", "--warn", 1.5, {"visible": "legendonly"}))
-    has_integrals = integral_table(processed, settings, units) is not None
+    has_integrals = bool(processed.integrals and integral_table(processed, settings, units))
     data += _line_marks(context, processed, lines) + (_integrals(context, processed) if has_integrals else [])
     heights = _height_range(
         context, processed, _LABEL_ROOM if lines else _MARGIN, _INTEGRAL_ROOM * has_integrals
@@ -219,7 +219,10 @@ def _integrals(context: PlotContext, processed: Spectrum) -> list[Plotly]:
         "y": [_VALUES_AT[0]] * len(upper) + [_VALUES_AT[1]] * len(lower),
         "name": "Integral values",
         "mode": "text",
-        "text": [f"{value:.{2 if abs(value) < 10 else 1}f}" for value in values[shown]],
+        "text": [
+            f"{values[n]:.{2 if abs(values[n]) < 10 else 1}f}" + "?" * processed.integrals[n].has_raised_ends
+            for n in shown
+        ],
         "textfont": {"size": 10, "color": "--teal"},
         "showlegend": False,
     }

@@ -202,3 +202,20 @@ def test_noise_on_the_flanks_of_unlisted_lines_invents_no_delay():
     acquisition = Acquisition(shape=fid.shape, dwell_s=5e-5, spectrometer_mhz=100)
     spectrum = process(fid, acquisition, SpectrumSettings(), [], np.full(len(fid), 0.1 * len(fid) ** 0.5))
     assert (spectrum.phase0_deg, spectrum.phase1_deg) == pytest.approx((0, 0), abs=5)
+
+
+@pytest.mark.parametrize("neighbour_hz", [85, 100, 110, 130, 160, 220])
+@pytest.mark.parametrize("size", [1, 10, 100])
+def test_a_neighbour_is_not_taken_for_baseline(size, neighbour_hz):
+    phases = {"phase0_deg": np.degrees(0.7), "phase1_deg": 0}
+    [found] = spectrum_of({0: 1, neighbour_hz: size}, integrals_hz=[(-80, 80)], **phases).integrals
+    assert found.value > 0.75
+    assert found.value == pytest.approx(1, abs=2 * found.whole_error)
+    assert found.has_raised_ends or found.whole_error < 0.065
+
+
+def test_a_region_that_cuts_its_line_says_so_and_a_rolling_baseline_is_subtracted():
+    assert spectrum_of({0: 1}, integrals_hz=[(-4, 4)]).integrals[0].has_raised_ends
+    rolling = spectrum_of(FOUR, 1e-3).integrals
+    assert [each.value / 0.95 for each in rolling] == pytest.approx([*FOUR.values()][::-1], rel=0.02)
+    assert not any(each.has_raised_ends for each in rolling)
