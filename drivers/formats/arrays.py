@@ -14,6 +14,14 @@ ONE_CHANNEL = (
     "The samples are real numbers, and are taken for one receiver channel: each line is listed once, "
     "and the sign of its frequency is not known."
 )
+_DIES_AWAY = (
+    "The rows are taken for a T1 recovery, but the signal dies away as the delay grows. If they are a T2 or "
+    "T1rho series, the time that is called T1 is that one."
+)
+# A signal has died away when less than this share of its start is left.
+_LEFT_OF_DECAY = 0.5
+# One that ends with this share of its start in the other sign has passed the null of an inversion.
+_PAST_NULL = 0.1
 
 
 def from_array(values: NDArray[Any], facts: dict[str, Any], hints: Hints, bare: bool = False) -> Recording:
@@ -89,7 +97,19 @@ def _recovery(rows: NDArray[Any], facts: dict[str, Any], hints: Hints, delays_s:
             notes.append(f"The last {extra} rows are left out, as they are not a whole pass over the delays.")
         rows = rows[: len(rows) - extra].reshape(passes, len(delays_s), -1)
     facts = {**facts, "kind": "recovery", "delays_s": delays_s and tuple(delays_s)}
-    return from_array(rows, facts, hints).with_notes(*notes)
+    recording = from_array(rows, facts, hints)
+    return recording.with_notes(*notes, *[_DIES_AWAY] * (not hints.kind and _dies_away(recording)))
+
+
+def _dies_away(recording: Recording) -> bool:
+    """Whether the signal at the longest delay is a small remainder of that at the shortest."""
+    delays_s = np.array(recording.acquisition.delays_s)
+    first, last = (
+        recording.transients[:, row].mean(axis=0) for row in (delays_s.argmin(), delays_s.argmax())
+    )
+    power = np.vdot(first, first).real
+    left = np.vdot(first, last) / power
+    return bool(np.vdot(last, last).real < power and abs(left) < _LEFT_OF_DECAY and left.real > -_PAST_NULL)
 
 
 def as_complex(values: NDArray[Any]) -> ComplexArray:
@@ -133,14 +153,21 @@ def without_unfilled(rows: NDArray[Any], group: int = 1) -> NDArray[Any]:
 def check_repeats(rows: int, variation: Variation | None, hints: Hints, kind: str = "fid") -> tuple[str, ...]:
     """Refuses to average `rows` between which there is a `variation`, unless the `hints` name their kind.
 
-    `kind` is what the refusal offers. The result is the note for rows that are averaged on request.
+    `kind` is that of a row. The refusal offers to average only FIDs on one frequency axis, as no other
+    average gives a true number. The result is the note for rows that are averaged on request.
     """
     if rows < 2 or not variation or hints.kind == "hypercomplex":
         return ()
     if hints.kind:
-        return (f"The rows are averaged although they differ ({variation.cause}): amplitudes mean little.",)
-    recovery = "--kind recovery if that is the delay of a T1 experiment, or " * bool(variation.delays_s)
+        also = " and decay times" if hints.kind == "cpmg" else " and frequencies" * variation.moves_lines
+        return (
+            f"The rows are averaged although they differ ({variation.cause}): amplitudes{also} mean little.",
+        )
+    recovery = "add --kind recovery if that is the delay of a T1 experiment, or " * bool(variation.delays_s)
+    if kind == "cpmg" or variation.moves_lines:
+        otherwise = "save the row that you want as a file of its own"
+    else:
+        otherwise = "add --kind fid for the frequencies alone, as their average has no meaningful amplitude"
     raise FormatError(
-        f"its {rows:,} rows are not repeats of one scan ({variation.cause}): add {recovery}"
-        f"--kind {kind} for the frequencies alone, as their average has no meaningful amplitude"
+        f"its {rows:,} rows are not repeats of one scan ({variation.cause}): {recovery}{otherwise}"
     )

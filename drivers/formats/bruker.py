@@ -1,8 +1,9 @@
 """A Bruker experiment: `fid` or `ser` beside `acqus`. Its sign is spinstop's."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import replace
-from math import ceil
+from math import ceil, isfinite
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from spinstop.drivers.formats.digital_filter import bruker_delay, remove_delay
 from spinstop.drivers.formats.limits import MAX_LOADED_BYTES, check_points, checked_size
 from spinstop.drivers.formats.recording import Accumulation, FormatError, Hints, Recording, Variation
 from spinstop.drivers.formats.records import Records, iter_records, number, word
-from spinstop.drivers.formats.text import parse_duration_s, quote, read_text
+from spinstop.drivers.formats.text import parse_duration_s, parse_number, quote, read_text
 from spinstop.processing.types import ComplexArray
 
 _BLOCK_BYTES = 1024
@@ -23,8 +24,11 @@ _OTHER_MODES = {2: "QSEQ", 3: "TPPI", 6: "echo-antiecho"}
 _OTHER_LISTS = ("vclist", "vplist", "valist", "difflist", "fq1list", "fq2list", "nuslist")
 # Parts of the names of Bruker's pulse programs.
 _TWO_D_PROGRAM = re.compile("cosy|jres|hmbc|hmqc|hsqc|noesy|roesy|mlev|dipsi|tocsy|inad")
-_RECOVERY_PROGRAM = re.compile("t1(?!r)|ir|sat.?rec|inv.?rec")
+_RECOVERY_PROGRAM = re.compile("t1ir|satrec")
 _NEXT_DELAY = re.compile(r"^[^;\n]*\b(ivd|vd\.inc)\b", re.M)
+# The arrays of pulses, delays, powers, gradients, loop counts and constants that a pulse program draws on.
+_SEQUENCE_ARRAYS = ("P", "D", "PL", "PLW", "SP", "SPW", "SPOFFS", "GPZ", "L", "CNST")
+_LONGEST_ARRAY = 64
 # A reference frequency further than this fraction from the carrier is left over from another nucleus.
 _SAME_NUCLEUS = 0.02
 
@@ -73,8 +77,20 @@ def accumulation(records: Records, finished: bool = True) -> Accumulation:
     """What the `records` of acqus say of the sum: it has NS scans, and is stored in units of 2^NC."""
     scans, exponent = int(number(records, "$NS") or 0), number(records, "$NC") or 0
     finished = finished and number(records, "$NS") != 0
-    settings = tuple(word(records, label) for label in ("$PULPROG", "$RG", "$NUC1"))
-    return Accumulation(scans if scans > 0 else None, "sum", 2.0 ** min(exponent, 64), finished, settings)
+    scale = 2.0 ** min(exponent, 64)
+    return Accumulation(scans if scans > 0 else None, "sum", scale, finished, tuple(_settings(records)))
+
+
+def _settings(records: Records) -> Iterator[tuple[str, float | str | None]]:
+    """An array's record is its range, such as (0..63), and then its values."""
+    for name in ("PULPROG", "RG", "NUC1"):
+        yield name, word(records, f"${name}")
+    yield "O2", parse_number(word(records, "$O2"))
+    for name in _SEQUENCE_ARRAYS:
+        values = records.get(f"${name}", "").partition(")")[2].split(maxsplit=_LONGEST_ARRAY)
+        for index, text in enumerate(values[:_LONGEST_ARRAY]):
+            if (value := parse_number(text)) and isfinite(value):
+                yield f"{name}{index}", value
 
 
 def _records(path: Path, hints: Hints) -> Records:
@@ -134,7 +150,7 @@ def _variation(folder: Path, direct: Records, mode: float | None, hints: Hints) 
         )
     for path in (folder / name for name in _OTHER_LISTS):
         if path.is_file() and len(set(read_text(path, hints.encoding).split())) > 1:
-            return Variation(f"they follow {path.name}")
+            return Variation(f"they follow {path.name}", moves_lines=path.name == "fq1list")
     delays_s = _delays_s(folder / "vdlist", hints)
     if len(set(delays_s)) > 1:
         return Variation("they follow vdlist", delays_s, is_recovery=True)

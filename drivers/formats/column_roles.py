@@ -32,7 +32,9 @@ _BESIDE_UNIT = re.compile(f"{_ROLE_WORDS['time']}|in|echo|recovery|relaxation|ac
 
 def split_columns(table: Table, hints: Hints) -> tuple[TimeColumn | None, NDArray[Any]]:
     """The time column of the `table`, or None, and its signal as [scans, points]. Raises FormatError."""
-    roles = np.array(_given(hints.columns, table) if hints.columns else _named(table) or _likely(table))
+    roles = np.array(
+        _given(hints.columns, table) if hints.columns else _named(table) or _likely(table, hints)
+    )
     time, real, imag = (np.flatnonzero(roles == role).tolist() for role in ("time", "real", "imag"))
     if time and (table.values[:, time] == table.values[:, time[:1]]).all():
         time = time[:1]  # Plotting programs repeat the time for each trace.
@@ -103,12 +105,17 @@ def _named(table: Table) -> list[str] | None:
     return roles if "real" in roles and ("imag" in roles or "" not in roles) else None
 
 
-def _likely(table: Table) -> list[str]:
+def _likely(table: Table, hints: Hints) -> list[str]:
     """The time comes first, or second after a count of the rows. A magnitude may come last."""
     margin = int(np.isnan(table.values).all(axis=0).argmin())
     columns = table.values.T[margin:]
     if len(columns) == 1 and is_even(columns[0]):
         raise FormatError("it has a column of times and none of signal")
+    if len(columns) == 1 and (np.diff(columns[0]) > 0).all() and not hints.delays_s:
+        raise FormatError(
+            "its one column only rises, so it seems to hold times and no signal: if it is a T1 recovery "
+            "curve, add --delays SECONDS,SECONDS,..."
+        )
     rising = next((index for index, column in enumerate(columns[:2]) if not _rises(column)), 2)
     if rising == 2 and (np.diff(columns[0]) != 1).mean() > 0.1:
         rising = 1  # The first column does not count the rows, so it is the time, and the signal recovers.

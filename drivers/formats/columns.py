@@ -78,7 +78,7 @@ def _count_of_steps(rows: int, parameters: Parameters) -> str | None:
     """The parameter that counts the rows, where they are neither the points of an FID nor echoes."""
     if rows in (count(parameters, "nrPnts"), count(parameters, "nrEchoes")):
         return None
-    return next((name for name in prospa_folder.STEP_COUNTS if parameters.get(name) == rows), None)
+    return prospa_folder.count_of_steps(rows, parameters)
 
 
 def _beside_parameters(

@@ -75,16 +75,21 @@ def data_files(folder: Path) -> list[Path]:
     found = [path for path in entries(folder) if not _NOT_DATA.match(path.name)]
     inner = [path for path in found if path.is_dir()]
     files = most_preferred([path for path in found if is_data_name(path.name) and not path.is_dir()])
-    # A text file beside folders of experiments is a note on them.
-    if files and not (
-        inner and preference(files[0].name) == len(_PREFERRED) - 1 and not is_experiment(folder)
-    ):
+    if files and not _are_notes(files, inner):
         return files
     if len(inner) == 1 and not inner[0].is_symlink():
         return data_files(inner[0])
     return [
         file for path in inner if is_experiment(path) and not path.is_symlink() for file in data_files(path)
     ]
+
+
+def _are_notes(files: list[Path], inner: list[Path]) -> bool:
+    """Text beside `inner` folders is a note on them. So is a table, such as of delays, beside experiments."""
+    if not inner or is_experiment(files[0].parent):
+        return False
+    from_last = len(_PREFERRED) - preference(files[0].name)
+    return from_last == 1 or (from_last == 2 and sum(map(is_experiment, inner)) > 1)
 
 
 def is_experiment(folder: Path) -> bool:

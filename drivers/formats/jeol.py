@@ -25,6 +25,7 @@ _LIST_HEADER_BYTES, _PARAMETER_BYTES = 16, 64
 _REAL, _COMPLEX, _REAL_COMPLEX = 1, 3, 4
 _HERTZ, _SECONDS = 13, 28
 _TEXT, _INTEGER, _FLOAT = 0, 1, 2
+_SEQUENCE_SETTINGS = ("x_pulse", "x_atn", "relaxation_delay")
 
 
 class _Parameters(NamedTuple):
@@ -69,9 +70,12 @@ def read(path: Path, hints: Hints) -> Recording:
         else carrier,
     }
     scans = parameters.numbers.get("total_scans", 0)
-    accumulation = Accumulation(
-        int(scans) if 1 <= scans < 2**31 else None, settings=(parameters.numbers.get("recvr_gain"),)
+    settings = (
+        ("recvr_gain", str(parameters.numbers.get("recvr_gain"))),
+        ("experiment", parameters.texts.get("experiment")),
+        *((name, parameters.numbers.get(name)) for name in _SEQUENCE_SETTINGS),
     )
+    accumulation = Accumulation(int(scans) if 1 <= scans < 2**31 else None, settings=settings)
     return replace(from_rows(rows, facts, hints), accumulation=accumulation)
 
 

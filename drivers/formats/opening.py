@@ -38,6 +38,8 @@ _FORMATS = (
 )
 _KNOWN = "a transient file, Prospa, Spinsolve, Bruker, Varian, Tecmag, JEOL, JCAMP-DX, NMRPipe, npy or text"
 _HEAD_BYTES = 4096
+_OLD_OFFICE = b"\xd0\xcf\x11\xe0"
+"""What an .xls file begins with."""
 
 
 def read_recording(path: str | Path, hints: Hints = NO_HINTS) -> Recording:
@@ -124,6 +126,8 @@ def _read_series(folder: Path, files: list[Path], hints: Hints) -> Recording:
         from spinstop.drivers.formats.prospa_folder import read_scans
 
         return read_scans(files, hints)
+    if steps := _count_of_steps(files, hints):
+        raise FormatError(f"{several} that are the steps of one experiment ({steps}): name one of them")
     parts: list[Recording] = []
     for name, file in zip(names, files, strict=True):
         try:
@@ -131,8 +135,10 @@ def _read_series(folder: Path, files: list[Path], hints: Hints) -> Recording:
         except FormatError as error:
             raise FormatError(f"{name}: {error}") from None
         first, last = parts[0], parts[-1]
-        if len(last.transients) > 1 or first.difference_from(last):
-            raise FormatError(f"{several} that are not single scans of one experiment: name one of them")
+        if len(last.transients) > 1:
+            raise FormatError(f"{several}, and {quote(name)} is a series itself: name one of them")
+        if difference := first.difference_from(last):
+            raise FormatError(f"{several} that differ in their {difference}: name one of them")
         check_size("the series", len(files) * first.transients.nbytes, MAX_LOADED_BYTES // 2)
     counts = [part.accumulation.scans or 1 for part in parts]
     if len(counts) > 2 and all(fewer < more for fewer, more in pairwise(counts)):
@@ -147,6 +153,13 @@ def _read_series(folder: Path, files: list[Path], hints: Hints) -> Recording:
         accumulation=first.accumulation._replace(stored="mean", scale=1.0),
     )
     return series.with_notes(f"The folder's {len(files):,} recordings are taken for repeats of {each}.")
+
+
+def _count_of_steps(files: list[Path], hints: Hints) -> str | None:
+    """Prospa can save each step of an experiment in a folder of its own, all with the same parameters."""
+    from spinstop.drivers.formats import prospa_folder
+
+    return prospa_folder.count_of_steps(len(files), prospa_folder.parameters_beside(files[0], hints))
 
 
 def _read_file(path: Path, hints: Hints) -> Recording:
@@ -167,6 +180,8 @@ def _module(path: Path, head: bytes, hints: Hints) -> str:
     for known in _FORMATS:
         if path.suffix.lower() in known.suffixes:
             return known.module
+    if head.startswith(_OLD_OFFICE):
+        raise NoTableError("it is an office document: save the sheet as CSV")
     if not looks_like_text(head, hints.encoding):
         raise NoTableError(f"it is in no known format: {_KNOWN}")
     return "jcamp" if re.search(rb"(?im)^\W*##\s*(jcamp|data.?type)", head.replace(b"\0", b"")) else "columns"

@@ -18,6 +18,7 @@ from spinstop.drivers.formats.prospa_parameters import (
     format_parameters,
     is_on,
     number,
+    optional_number,
     parse_parameters,
     read_parameters,
 )
@@ -83,8 +84,8 @@ def acquisition_from(
         shape = (count(parameters, "nrEchoes") or 1, points) if kind == "cpmg" else (points,)
     step_s = hints.dwell_s or dwell_s(parameters)
     mhz = hints.spectrometer_mhz or _spectrometer_mhz(parameters)
-    lowest_hz = _optional(parameters, "lowestFrequency")
-    repetition_ms = _optional(parameters, "repTime")
+    lowest_hz = optional_number(parameters, "lowestFrequency")
+    repetition_ms = optional_number(parameters, "repTime")
     found: dict[str, Any] = {
         "dwell_s": step_s,
         "spectrometer_mhz": mhz,
@@ -93,10 +94,14 @@ def acquisition_from(
     }
     if lowest_hz is not None and step_s and mhz:
         found["carrier_ppm"] = round((lowest_hz + 0.5 / step_s) / mhz, 9)
-    if (pulse_us := _optional(parameters, "pulseLengthCh1") or _optional(parameters, "pulseLength") or 0) > 0:
+    if (
+        pulse_us := optional_number(parameters, "pulseLengthCh1")
+        or optional_number(parameters, "pulseLength")
+        or 0
+    ) > 0:
         found["bandwidth_hz"] = 0.5e6 / pulse_us  # A rectangular pulse excites 90 % or more within this band.
     if kind == "fid":
-        found["dead_time_s"] = max(_optional(parameters, "acqDelay") or 0, 0) / 1e6
+        found["dead_time_s"] = max(optional_number(parameters, "acqDelay") or 0, 0) / 1e6
     elif not (hints.echo_spacing_s and hints.first_echo_s):
         found |= echo_times(parameters)
     return describe(hints, **{"kind": kind, "shape": shape, **found, **facts})
@@ -111,14 +116,14 @@ def echo_times(parameters: Parameters) -> dict[str, float]:
     if echo_us is None:
         return {}
     spacing_s = echo_us * ((count(parameters, "dummyEchoes") or 0) + 1.0) / 1e6
-    first_us = _optional(parameters, "firstEchoTime")
+    first_us = optional_number(parameters, "firstEchoTime")
     return {"echo_spacing_s": spacing_s, "first_echo_s": spacing_s if first_us is None else first_us / 1e6}
 
 
 def dwell_s(parameters: Parameters) -> float | None:
     """The dwell time in the `parameters`. `acqTime` is never used, as old macros round it."""
     if dwell := number(parameters, "dwellTime"):
-        in_ms = abs(dwell * (_optional(parameters, "bandwidth") or 0) - 1) < 0.01
+        in_ms = abs(dwell * (optional_number(parameters, "bandwidth") or 0) - 1) < 0.01
         return dwell / (1e3 if in_ms else 1e6)
     bandwidth_khz = number(parameters, "bandwidth")
     return 1e-3 / bandwidth_khz if bandwidth_khz else None
@@ -127,14 +132,6 @@ def dwell_s(parameters: Parameters) -> float | None:
 def _spectrometer_mhz(parameters: Parameters) -> float | None:
     observed = f"b1Freq{parameters.get('rxChannel', parameters.get('nucleus', ''))}"
     return number(parameters, "b1Freq", observed, "b1FreqCh1", "b1Freq1H")
-
-
-def _optional(parameters: Parameters, name: str) -> float | None:
-    """A value that the analysis can do without, so that a word in its place does no harm."""
-    try:
-        return number(parameters, name)
-    except FormatError:
-        return None
 
 
 def parameters_from(acquisition: Acquisition) -> dict[str, float | str]:

@@ -21,14 +21,15 @@ from spinstop.drivers.formats.arrays import (
 )
 from spinstop.drivers.formats.folders import is_spectrum, sibling
 from spinstop.drivers.formats.limits import MAX_LOADED_BYTES, check_count, check_size
-from spinstop.drivers.formats.prospa_parameters import Parameters, count, is_on, number
+from spinstop.drivers.formats.prospa_parameters import Parameters, count, is_on, number, optional_number
 from spinstop.drivers.formats.recording import Accumulation, FormatError, Hints, Recording, Variation
 from spinstop.drivers.formats.text import parse_number, quote
 from spinstop.processing.rule.acquisition import MAX_POINTS, MIN_POINTS
 from spinstop.processing.types import ComplexArray
 
 # Each of these counts the steps of an experiment whose rows are not repeats.
-STEP_COUNTS = ("nrSteps", "tauSteps", "delaySteps", "nPhase1")
+_STEP_COUNTS = ("nrSteps", "tauSteps", "delaySteps", "nPhase1")
+_SEQUENCE_SETTING = re.compile(r"(90|180)?amplitude\w*|pulse\w+|tau\w*|grad\w+", re.I)
 _AS_FID = {"kind": "fid", "delays_s": None}
 
 
@@ -134,9 +135,16 @@ def _stated_kind(values: NDArray[Any], parameters: Parameters, hints: Hints) -> 
 
 def _accumulation(parameters: Parameters, several_rows: bool) -> Accumulation:
     """Prospa stores the mean of nrScans scans, or only the last scan where it does not accumulate."""
-    planned = parameters.get("nrScans")
-    scans = int(planned) if isinstance(planned, float) and 1 <= planned < 2**31 else None
-    settings = (parameters.get("experiment"), parameters.get("rxGain"))
+    planned = optional_number(parameters, "nrScans") or 0
+    scans = int(planned) if 1 <= planned < 2**31 else None
+    settings = (
+        ("experiment", parameters.get("experiment")),
+        ("rxGain", str(optional_number(parameters, "rxGain"))),
+        *(
+            (name, optional_number(parameters, name))
+            for name in filter(_SEQUENCE_SETTING.fullmatch, parameters)
+        ),
+    )
     if several_rows:
         return Accumulation(settings=settings)
     if "accumulate" in parameters and not is_on(parameters, "accumulate"):
@@ -215,11 +223,16 @@ def _doubt(scans: ComplexArray, kind: str, raw: bool) -> tuple[str, ...]:
     return (f"The scans add up far better {how} the receiver phase: try --receiver-phase {flag}.",)
 
 
+def count_of_steps(rows: int, parameters: Parameters) -> str | None:
+    """The one of the `parameters` that counts so many `rows` as the steps of an experiment, or None."""
+    return next((name for name in _STEP_COUNTS if optional_number(parameters, name) == rows), None)
+
+
 def _variation(rows: int, parameters: Parameters) -> Variation | None:
     """A count of steps may be left over from another experiment, so a count of scans that fits prevails."""
-    for name in STEP_COUNTS:
-        steps = parameters.get(name)
-        if isinstance(steps, float) and steps > 1 and (steps == rows or count(parameters, "nrScans") != rows):
+    for name in _STEP_COUNTS:
+        steps = optional_number(parameters, name) or 0
+        if steps > 1 and (steps == rows or count(parameters, "nrScans") != rows):
             return Variation(f"{name} is {steps:g}")
     return None
 

@@ -82,6 +82,14 @@ def number(parameters: Parameters, *names: str) -> float | None:
     return None
 
 
+def optional_number(parameters: Parameters, name: str) -> float | None:
+    """As `number`, for a value that the analysis can do without, so that a word in its place does no harm."""
+    try:
+        return number(parameters, name)
+    except FormatError:
+        return None
+
+
 def count(parameters: Parameters, *names: str) -> int | None:
     """As `number`, for a value that must be a whole number and not negative."""
     value = number(parameters, *names)

@@ -25,6 +25,10 @@ _FLAGS = {
 _FREE_TO_DIFFER = ("spectrometer_mhz", "carrier_ppm", "repetition_s", "phase_cycle", "scans_per_transient")
 # A Spinsolve's frequency moves by parts in a million over days. 0.001 ppm is less than a line's width.
 _LOCK_RANGE, _SAME_PPM = 1e-4, 1e-3
+# A pulse that is calibrated anew for each block moves by less than this share. A series takes larger steps.
+_SAME_SETTING = 0.03
+
+Settings = tuple[tuple[str, float | str | None], ...]
 
 
 class FormatError(ValueError):
@@ -80,8 +84,11 @@ class Accumulation(NamedTuple):
     """The factor that undoes a scaling which the console chose anew for this file."""
     finished: bool = True
     """False where the console has not yet filled all the rows that it planned."""
-    settings: tuple[Any, ...] = ()
-    """Further parameters, such as the receiver gain, that must agree before two files are averaged."""
+    settings: Settings = ()
+    """The names and values of further parameters that must agree before two files are averaged.
+
+    Numbers, such as pulse lengths, need only be close. Words must be equal, so a gain is given as a word.
+    """
 
     @property
     def to_mean(self) -> float:
@@ -98,6 +105,8 @@ class Variation(NamedTuple):
     """The values, where the thing that changed is one delay."""
     is_recovery: bool = False
     """The format says that this delay is that of a T1 experiment."""
+    moves_lines: bool = False
+    """The rows may differ in their frequency axis, so that not even the frequencies of their mean hold."""
 
 
 @dataclass(frozen=True)
@@ -137,9 +146,20 @@ class Recording:
             and isclose(ours.carrier_ppm, theirs.carrier_ppm, abs_tol=_SAME_PPM)
         ):
             return "spectrometer_mhz"
-        return (
-            None if self.accumulation.settings == other.accumulation.settings else "sequence or receiver gain"
-        )
+        changed = _changed_setting(self.accumulation.settings, other.accumulation.settings)
+        return changed and f"sequence or receiver gain ({changed[:40]})"
+
+
+def _changed_setting(ours: Settings, theirs: Settings) -> str | None:
+    """The name of the first setting that differs. One that is missing counts as zero."""
+    left, right = dict(ours), dict(theirs)
+    for name in left | right:
+        one, other = left.get(name) or 0.0, right.get(name) or 0.0
+        if one != other and (
+            isinstance(one, str) or isinstance(other, str) or not isclose(one, other, rel_tol=_SAME_SETTING)
+        ):
+            return name
+    return None
 
 
 def describe(hints: Hints, **facts: Any) -> Acquisition:

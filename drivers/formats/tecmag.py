@@ -58,7 +58,8 @@ def read(path: Path, hints: Hints) -> Recording:
         rows = rows.reshape(len(rows), -1, window_points)
         facts["kind"] = "cpmg"
     recording = from_rows(rows, facts, hints, _variation(sequence, len(rows)))
-    accumulation = Accumulation(scans or None, "sum", finished=len(rows) >= planned[1], settings=(gain,))
+    settings = (("Receiver Gain", str(gain)),)
+    accumulation = Accumulation(scans or None, "sum", finished=len(rows) >= planned[1], settings=settings)
     return replace(recording, accumulation=accumulation)
 
 
@@ -82,12 +83,13 @@ def _variation(sequence: bytes, rows: int) -> Variation | None:
     """The tables whose values differ from row to row.
 
     TNMR keeps old tables in the file. One that is in use is named twice: in its event and with its values.
-    Tables named "ph…" are phase cycles, which step from scan to scan and not from row to row.
+    Tables named "ph…" are phase cycles, which step from scan to scan. A name that ends in ":2" is that of a
+    table of the second dimension, which steps from row to row.
     """
     tables = {}
     for match in _TABLE.finditer(sequence):
         name, length = match[2].decode(), int.from_bytes(match[3], "little")
-        if len(name) != match[1][0] or name.startswith("ph"):
+        if len(name) != match[1][0] or (name.startswith("ph") and not name.endswith(":2")):
             continue
         values = sequence[match.end() : match.end() + length].decode("latin-1").split()[:rows]
         if len(set(values)) > 1 and sequence.count(match[0][: 4 + len(name)]) > 1:

@@ -12,7 +12,14 @@ from numpy.typing import NDArray
 
 from spinstop.drivers.formats.arrays import from_rows, without_unfilled
 from spinstop.drivers.formats.limits import MAX_LOADED_BYTES, check_points, check_size, checked_size
-from spinstop.drivers.formats.recording import Accumulation, FormatError, Hints, Recording, Variation
+from spinstop.drivers.formats.recording import (
+    Accumulation,
+    FormatError,
+    Hints,
+    Recording,
+    Settings,
+    Variation,
+)
 from spinstop.drivers.formats.text import parse_number, quote, read_text
 from spinstop.processing.types import ComplexArray
 
@@ -23,6 +30,12 @@ _BLOCK_HEADER_BYTES = 28
 _IS_SPECTRUM, _IS_FLOAT = 0x2, 0x8
 # A line of name and ten attributes; then the count of values, and numbers or one string a line.
 _PARAMETER = re.compile(r'^(\w+)(?: +[\d.e+-]+){10} *\n\s*+\d+ +((?:"(?:[^"\\]|\\.)*+"\s*+)++|.*)', re.M)
+# The first attribute is the subtype: 3 for a delay in seconds, 5 for a frequency and 6 for a pulse length.
+_DELAY, _FREQUENCY = "3", "5"
+_SUBTYPE = re.compile(r"^(\w+) +([356])(?: +[\d.e+-]+){9} *$", re.M)
+# These are varied in earnest even if their values are 1, 2, 3 and so on.
+_NEVER_COUNTS = re.compile(r"d\d|pw|p1|phase\d?|[td]pwr\w*|gzlvl\w*|gain")
+_FREQUENCY_AXIS = ("tof", "sfrq", "sw")
 _VALUE = re.compile(r'"((?:[^"\\]|\\.)*+)"|(\S+)')
 # The sign of the sine rows for each `f1coef` that means States. Without one, VnmrJ assumes the first.
 _STATES = {"1 0 0 0 0 0 -1 0": -1, "": -1, "1 0 0 0 0 0 1 0": 1}
@@ -32,7 +45,8 @@ _HARMLESS = ("nt", "pad")
 
 def read(path: Path, hints: Hints) -> Recording:
     """Reads `fid` with the `procpar` beside it."""
-    parameters = parse_procpar(read_text(path.with_name("procpar"), hints.encoding))
+    text = read_text(path.with_name("procpar"), hints.encoding)
+    parameters, subtypes = parse_procpar(text), dict(_SUBTYPE.findall(text))
     if not parameters:
         raise FormatError("procpar holds no Varian parameters")
     stored, counts = _rows(path)
@@ -53,7 +67,7 @@ def read(path: Path, hints: Hints) -> Recording:
         facts |= {"kind": "hypercomplex", "t1_dwell_s": 1 / t1_width_hz if t1_width_hz else None}
     else:
         rows = without_unfilled(stored)
-        variation = _variation(parameters, arrayed)
+        variation = _variation(parameters, arrayed, subtypes)
     finished = len(rows) >= max(len(stored), _number(parameters, "arraydim") or 0)
     counts = _scan_counts(parameters, counts[: len(rows)], "nt" in arrayed)
     if counts.min() == counts.max():
@@ -63,9 +77,19 @@ def read(path: Path, hints: Hints) -> Recording:
         finished = finished and counts[-1] >= (parse_number(planned) or 0)
         rows, scans, note = _with_equal_scans(rows, counts, are_repeats=not (sign or variation))
         notes = [note]
-    settings = tuple(" ".join(parameters.get(name, [])) for name in ("seqfil", "gain", "tn"))
+    counters = [name for name in arrayed if _differs(parameters, name)]
+    if counters and len(rows) > 1 and not (sign or variation or hints.delays_s):
+        notes.append(f"The arrayed parameter {counters[0][:40]} is taken to count repeats of one scan.")
+    settings = _settings(parameters, subtypes)
     accumulation = Accumulation(scans or None, "sum", finished=finished, settings=settings)
     return replace(from_rows(rows, facts, hints, variation), accumulation=accumulation).with_notes(*notes)
+
+
+def _settings(parameters: _Parameters, subtypes: dict[str, str]) -> Settings:
+    """The sequence and the gain, with the transmitter's power and every delay and pulse length."""
+    words = [(name, " ".join(parameters.get(name, []))) for name in ("seqfil", "gain", "tn")]
+    timed = [name for name, subtype in subtypes.items() if subtype != _FREQUENCY and name not in _HARMLESS]
+    return *words, *((name, parse_number((parameters.get(name) or [""])[0])) for name in ("tpwr", *timed))
 
 
 def _scan_counts(parameters: _Parameters, completed: NDArray[Any], nt_is_arrayed: bool) -> NDArray[Any]:
@@ -165,24 +189,34 @@ def _states_sign(parameters: _Parameters, arrayed: list[str]) -> int | None:
     return _STATES.get(" ".join(" ".join(parameters.get("f1coef", [])).split()))
 
 
-def _variation(parameters: _Parameters, arrayed: list[str]) -> Variation | None:
-    """A parameter that merely counts the rows varies nothing."""
+def _differs(parameters: _Parameters, name: str) -> bool:
+    return name not in _HARMLESS and len(set(parameters.get(name, []))) > 1
+
+
+def _counts_rows(name: str, values: list[str], subtypes: dict[str, str]) -> bool:
+    """Whether a parameter merely numbers the rows. A delay, a pulse or a frequency never does."""
+    if name in subtypes or _NEVER_COUNTS.fullmatch(name):
+        return False
+    return any(values == list(map(str, range(first, first + len(values)))) for first in (0, 1))
+
+
+def _variation(parameters: _Parameters, arrayed: list[str], subtypes: dict[str, str]) -> Variation | None:
     if (_number(parameters, "ni") or 0) > 1 and (parameters.get("phase") or parameters.get("sw1")):
         return Variation("it is 2D data without both quadrature halves as States has them, phase = 1, 2")
-    varied = []
-    for name in arrayed:
-        values = parameters.get(name, [])
-        counts = any(values == list(map(str, range(first, first + len(values)))) for first in (0, 1))
-        if (
-            name not in _HARMLESS
-            and len(set(values)) > 1
-            and (not counts or re.fullmatch(r"d\d|pw|p1", name))
-        ):
-            varied.append(name)
-    if varied != ["d2"]:
-        return Variation(f"{varied[0][:40]} is arrayed") if varied else None
+    varied = [
+        name
+        for name in arrayed
+        if _differs(parameters, name) and not _counts_rows(name, parameters[name], subtypes)
+    ]
+    if not varied:
+        return None
+    name = varied[0]
+    cause = f"{name[:40]} is arrayed"
+    alone = all(len(parameters.get(other, [])) < 2 for other in arrayed if other not in (name, "nt"))
+    if not (alone and (name == "d2" or subtypes.get(name) == _DELAY)):
+        return Variation(cause, moves_lines=any(each in _FREQUENCY_AXIS for each in varied))
     # VnmrJ's own T1 experiment is the two-pulse sequence s2pul, with the pulse p1 and then the delay d2.
-    is_recovery = parameters.get("seqfil") == ["s2pul"] and bool(_number(parameters, "p1"))
-    delays_s = [_number({"d2": [value]}, "d2") or 0.0 for value in parameters["d2"]]
-    alone = all(len(parameters.get(name, [])) < 2 for name in arrayed if name not in ("d2", "nt"))
-    return Variation("d2 is arrayed", delays_s if alone else None, is_recovery and alone)
+    is_recovery = name == "d2" and parameters.get("seqfil") == ["s2pul"] and bool(_number(parameters, "p1"))
+    return Variation(
+        cause, [_number({name: [value]}, name) or 0.0 for value in parameters[name]], is_recovery
+    )

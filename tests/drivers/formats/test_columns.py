@@ -177,3 +177,8 @@ def test_beside_acqu_par_the_sign_is_prospas_and_its_rounded_axis_is_ignored(tmp
 def test_any_table_comes_back(values, marks, title):
     rows = (marks[0].join(f"{value:.17e}".replace(".", marks[1]) for value in row) for row in values)
     np.testing.assert_array_equal(parse_table(title + "\n".join(rows)).values, values)
+
+
+def test_an_old_excel_file_is_to_be_saved_as_csv(tmp_path):
+    (tmp_path / "t1.xls").write_bytes(b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1" + bytes(504))
+    assert "save the sheet as CSV" in refusal(tmp_path / "t1.xls")
