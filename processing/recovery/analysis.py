@@ -28,7 +28,7 @@ from spinstop.processing.recovery.shapes import (
     strongest_pole,
 )
 from spinstop.processing.rule.bands import Bands, within
-from spinstop.processing.rule.findings import FailedCheck, Findings, Quantity
+from spinstop.processing.rule.findings import Detection, FailedCheck, Findings, Quantity
 from spinstop.processing.rule.options import LineWidthOption
 from spinstop.processing.rule.passes.analysis import PassAnalysis
 from spinstop.processing.rule.passes.average import PassAverage
@@ -101,12 +101,7 @@ class RecoveryAnalysis(PassAnalysis[_Details]):
         )
         findings = Findings(
             results,
-            [
-                self._detection(
-                    each.result.frequency_hz, each.result.width_hz, each.result.amplitude, each.amplitude_se
-                )
-                for each in lines
-            ],
+            self._detections(lines),
             [self._quantity(each, is_alone=len(lines) == 1) for each in asked],
             absence_covers=checks.t1_range(self._delays),
             outside_hz=[
@@ -117,6 +112,20 @@ class RecoveryAnalysis(PassAnalysis[_Details]):
             else self._unchanging_line(search),
         )
         return findings, _Details(lines[0] if lines else None, spectrum)
+
+    def _detections(self, lines: list[FittedLine]) -> list[Detection]:
+        """One for each line. The name of the first brings its T1 into the verdict's sentence."""
+        detections = [
+            self._detection(
+                each.result.frequency_hz, each.result.width_hz, each.result.amplitude, each.amplitude_se
+            )
+            for each in lines
+        ]
+        if lines and (t1 := lines[0].fit.t1_text):
+            place = self._bands.position(lines[0].result.frequency_hz)
+            which = "1 line, at" if len(lines) == 1 else f"{len(lines)} lines, the strongest at"
+            detections[0] = replace(detections[0], name=f"{which} {place}, with a T1 of {t1}")
+        return detections
 
     def _view(self, search: SearchResult, details: _Details) -> View:
         acquisition, scale = self._acquisition, search.average.scale

@@ -139,6 +139,14 @@ class T1Fit:
     def t1_s_se(self) -> float | None:
         return self.t1_s and self.t1_s * self.relative_error
 
+    @property
+    def t1_text(self) -> str:
+        """T1 for a sentence, to the second figure of its error: "2.148 ± 0.020 s". Empty while T1 is open."""
+        if not (self.t1_s and self.t1_s_se):
+            return ""
+        places = min(max(1 - int(f"{self.t1_s_se:.1e}".partition("e")[2]), 0), 9)
+        return f"{self.t1_s:.{places}f} ± {self.t1_s_se:.{places}f} s"
+
     def view(self, scale: float = 1.0) -> View:
         """`height` and `height_se` over the rising `delay_s`, and `fit` over `fit_delay_s`, times `scale`.
 

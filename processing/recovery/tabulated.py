@@ -23,6 +23,11 @@ _NO_SCATTER = (
 )
 
 
+def _was_seen(earlier: object, growth: float) -> list[bool]:
+    """The recovery holds if it showed before too. Its name changes with T1, and so cannot be compared."""
+    return [earlier is not None]
+
+
 class TabulatedEstimator:
     """Fits the mean of each row. Its view is that of `T1Fit`."""
 
@@ -81,10 +86,12 @@ class TabulatedEstimator:
             return Findings(results, lacking=lacking, absence_covers=checks.t1_range(delays), remarks=remarks)
         return Findings(
             results.model_copy(update={"t1_s": fit.t1_s, "t1_s_se": fit.t1_s_se}),
-            [Detection(name="a recovery")],
+            [Detection(name=f"a recovery, with a T1 of {fit.t1_text}" if fit.t1_text else "a recovery")],
             [Quantity("T1", fit.t1_s and fit.relative_error, fit.systematic_error)],
             checks=list(checks.check_fit(fit, 0.0, "the signal", self._options.goal == "precision")),
             remarks=remarks,
+            snapshot=True,
+            agreement=_was_seen,
         )
 
     def view(self) -> View:

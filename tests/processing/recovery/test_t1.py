@@ -214,3 +214,19 @@ def test_the_real_bruker_set_gives_its_known_t1(data):
     verdict = analyse(np.array(recording.transients), recording.acquisition, precision=0.03)
     assert verdict.t1_s == pytest.approx(2.2, abs=0.1)
     assert (verdict.goal_met, verdict.failed_checks, len(verdict.recoveries)) == (True, (), 1)
+
+
+def test_the_sentence_gives_t1_with_its_error():
+    verdict = analyse(run(LINE, 0.2, 8), FACTS)
+    t1_s, error_s = re.match(
+        r"Stop: found 1 line, at .* Hz, with a T1 of (\S+) ± (\S+) s\. ", verdict.sentence
+    ).groups()
+    assert float(t1_s) == pytest.approx(verdict.t1_s, abs=0.06 * verdict.t1_s_se)
+    assert float(error_s) == pytest.approx(verdict.t1_s_se, rel=0.06)
+
+
+def test_a_table_of_heights_is_confirmed_although_its_t1_changes():
+    table = FACTS.model_copy(update={"shape": (len(DELAYS_S), 1)})
+    last = verdicts(run(LINE[:, :1], 0.1, 64), table)[-1]
+    assert last.goal_met_at == 16
+    assert last.sentence.startswith("Stop: found a recovery, with a T1 of ")
