@@ -1,6 +1,5 @@
 """`spinstop queue`, `recipes` and `delete`."""
 
-import json
 import sys
 from typing import Annotated
 
@@ -11,6 +10,7 @@ from spinstop.service.cli.errors import CommandError, plain
 from spinstop.service.cli.runs import print_columns
 from spinstop.service.client.client import Client
 from spinstop.service.models import Queue
+from spinstop.service.present.records import recipe_text
 from spinstop.service.present.words import counted
 
 
@@ -68,7 +68,7 @@ def recipes(
         for recipe in found:
             print(recipe.model_dump_json(ensure_ascii=True))
     elif found:
-        rows = [(each.name, json.dumps(each.settings, ensure_ascii=False)) for each in found]
+        rows = [(each.name, recipe_text(each.settings)) for each in found]
         print_columns(("<Name", "<Settings"), rows)
     else:
         print("No recipes.")

@@ -43,6 +43,8 @@ def follow(client: Client, run: Run, on_lost: Callable[[], object] | None = None
                         console.print(plain(f"Failed check: {sentence}"), style=COLOURS["bad"])
                         told.add(code)
                 shown = state.block
+    if cleared := sorted(told - set(state.failed_checks)):
+        console.print(plain(f"These checks failed earlier, and have since cleared: {', '.join(cleared)}."))
     return state
 
 

@@ -132,6 +132,8 @@ def _row(run: dict[str, Any]) -> tuple[str, ...]:
     if state == "goal_met" and run["settings"]["goal"] == "absence":
         state = run.get("finding") or "answered"  # Release 0.1 stored no finding.
     label = run["label"] or run["settings"]["sample"] or ""
+    if run.get("parent"):
+        label = f"{label} (analysed again)".lstrip()
     return run["id"], started, run["instrument"], state, f"{run['transients']:,}", label
 
 

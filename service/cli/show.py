@@ -47,13 +47,13 @@ def print_result(
     if title is not None:
         console.print(plain(title), style="bold")
     console.print(_headline(result, acquisition))
+    for each in summary.answers(result, acquisition) if acquisition and result.block else ():
+        text = f"{each.name}: {summary.quantity_text(each)}" + f" ({each.note})" * bool(each.note)
+        console.print(plain(text), style="bold")
     if result.sentence:
-        is_over = getattr(result, "reason", None)
-        console.print(plain(sentence_at_end(result.sentence) if is_over else result.sentence))
+        reason = getattr(result, "reason", None)
+        console.print(plain(sentence_at_end(result.sentence, reason) if reason else result.sentence))
     if acquisition and result.block:
-        for each in summary.answers(result, acquisition):
-            text = f"{each.name}: {summary.quantity_text(each)}" + f" ({each.note})" * bool(each.note)
-            console.print(plain(text), style="bold")
         for table in tables.result_tables(result, units or Units(acquisition)):
             print_described(console, table)
     notices = summary.notices(result)

@@ -28,11 +28,12 @@ def render(source: ExportSource, spectrum: SpectrumSettings) -> Iterator[bytes]:
     """The report of a run, with its spectrum processed as `spectrum` says."""
     run = source.run
     origin = "a file, analysed" if run.id == "file" else f"{run.instrument} · run {run.id} · started"
+    sentence = sentence_at_end(run.sentence, run.reason) if run.reason else run.sentence
     yield page(
         name=summary.run_name(run),
         state=outcome(run),
         facts=f"{origin} {moment(run.started_at)}",
-        sentence=(sentence_at_end(run.sentence) if run.reason else run.sentence) or "There is no verdict.",
+        sentence=sentence or "There is no verdict.",
         layout=_layout(source, run, spectrum),
         records=run_records(run),
         figures=_figures(run),

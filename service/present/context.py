@@ -43,6 +43,8 @@ class ViewerChoices(Model):
     """The lowest contour, in per cent of the tallest point."""
     heights: Literal["measured", "equal", "stacked"] = "measured"
     """How the curves of an overlay are scaled."""
+    width_px: int | None = Field(default=None, ge=200, le=10_000)
+    """The width of a wide plot with its margins, where that is less than on an A4 page."""
     zoom: dict[str, Zoom] = Field(default_factory=dict, max_length=16)
     """By the id of the plot."""
 

@@ -11,7 +11,7 @@ from spinstop.service.present.plots.panel import Curve, Panel
 from spinstop.service.present.plots.series import series_plot
 from spinstop.service.present.plots.singular import singular_values
 from spinstop.service.present.processed import integral_table
-from spinstop.service.present.summary import Figure, answers, quantity_text, signal_to_noise
+from spinstop.service.present.summary import Figure, answers, no_signal, quantity_text, signal_to_noise
 from spinstop.service.present.tables import Table, result_tables
 from spinstop.service.present.words import with_power_of_ten
 
@@ -83,7 +83,8 @@ def thinned(panel: Panel, context: PlotContext) -> Panel:
 def _figures(context: PlotContext) -> list[Figure]:
     latest = context.trend[-1]
     snr = signal_to_noise(latest, context.acquisition)
-    figures = [Figure("Signal to noise", snr or "–", "before denoising" if snr else "no signal was found")]
+    note = "before denoising" if snr else no_signal(context.run.settings)
+    figures = [Figure("Signal to noise", snr or "–", note)]
     for each in answers(latest, context.acquisition):
         value, gap, unit = quantity_text(each).rpartition(" ") if each.unit else (quantity_text(each), "", "")
         figures.append(Figure(each.name, with_power_of_ten(value) + gap + unit, each.note, is_answer=True))

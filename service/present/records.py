@@ -10,11 +10,11 @@ from spinstop.processing import Acquisition, Options
 from spinstop.processing.kinds import KINDS
 from spinstop.processing.rule.goals import GOALS
 from spinstop.processing.rule.presentation import Setting
-from spinstop.processing.rule.wording import duration, uncapitalised
+from spinstop.processing.rule.wording import capitalised, duration, uncapitalised
 from spinstop.service.models import Run, RunRequest
 from spinstop.service.present.settings import describe, in_order, kinds_with
 from spinstop.service.present.tables import Table
-from spinstop.service.present.words import time_unit
+from spinstop.service.present.words import figures, time_unit
 
 _LONGEST_VALUE = 2000
 _LONGEST_LIST = 12
@@ -69,7 +69,8 @@ def acquisition_table(acquisition: Acquisition) -> Table:
     kind, fields = KINDS[acquisition.kind], Acquisition.model_fields
     values = {name: getattr(acquisition, name) for name in kind.acquisition.model_fields}
     values["shape"] = " × ".join(
-        f"{n:,} {axis}" for n, axis in zip(acquisition.shape, kind.axes, strict=True)
+        f"{n:,} {axis.removesuffix('s') if n == 1 else axis}"
+        for n, axis in zip(acquisition.shape, kind.axes, strict=True)
     )
     if acquisition.spectrometer_mhz == 1:  # A file that gives no frequency is read with this one.
         del values["spectrometer_mhz"]
@@ -104,22 +105,40 @@ def value_text(setting: Setting, value: Any) -> str:
             return duration(value)
         if unit == "s" and 0 < value < 0.1:
             unit, factor = time_unit(2 * value)
-        return f"{value / factor:,.10g} {unit}".rstrip()
+        return _with_unit(f"{value / factor:,.10g}", unit)
     if isinstance(value, BaseModel | Mapping):
         fields = dict(value)
         return str(fields.get("name") or ", ".join(f"{name} = {each}" for name, each in fields.items()))
     if isinstance(value[0], list | tuple):
         return ", ".join(f"{low:g} to {high:g} {setting.unit}" for low, high in value)
-    if len(value) > _LONGEST_LIST and isinstance(value[0], float):
-        return (
-            f"{len(value):,} values, from {value_text(setting, value[0])} to {value_text(setting, value[-1])}"
-        )
-    return ", ".join(value_text(setting, each) for each in value)
+    if not isinstance(value[0], float):
+        return ", ".join(value_text(setting, each) for each in value)
+    numbers = [figures(each / setting.factor, 6) for each in value]
+    if len(numbers) > _LONGEST_LIST:
+        return _with_unit(f"{len(numbers):,} values, from {numbers[0]} to {numbers[-1]}", setting.unit)
+    return _with_unit(", ".join(numbers), setting.unit)
+
+
+def recipe_text(settings: Mapping[str, Any]) -> str:
+    """Saved fields of a request, in one line. Those that are no settings of a run keep their names."""
+    known = {name: settings[name] for name in in_order(RunRequest) if name in settings}
+    rows = list(_rows(RunRequest, known))
+    for name, value in settings.items():
+        if name == "repeat" and value:
+            pace = f", every {duration(value['interval_s'])}" if value.get("interval_s") else ""
+            rows.append(["Runs in a series", f"{value['count']:,}{pace}"])
+        elif name not in known:
+            rows.append([capitalised(name), value_text(Setting(name), value)])
+    return " · ".join(map(": ".join, rows))
 
 
 def moment(time: datetime) -> str:
     """A time in the zone of this computer."""
     return f"{time.astimezone():%Y-%m-%d %H:%M %Z}"
+
+
+def _with_unit(numbers: str, unit: str) -> str:
+    return numbers + unit if unit in ("", "°") else f"{numbers} {unit}"
 
 
 def _rows(model: type[BaseModel], values: Mapping[str, Any]) -> Iterable[list[str]]:

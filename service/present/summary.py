@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from spinstop.processing import Acquisition, Verdict
+from spinstop.processing import Acquisition, Options, Verdict
 from spinstop.processing.kinds import KINDS
 from spinstop.processing.rule.presentation import Quantity
 from spinstop.service.models import Run
@@ -54,6 +54,15 @@ def found(result: Verdict, acquisition: Acquisition) -> str:
     return ""
 
 
+def no_signal(options: Options) -> str:
+    """The words for a result with nothing in it. They claim nothing of bands that were not searched."""
+    if options.windows_hz or options.windows_ppm:
+        return "no signal in the windows"
+    return (
+        "no signal outside the excluded bands" if options.exclude_hz or options.exclude_ppm else "no signal"
+    )
+
+
 def signal_to_noise(result: Verdict, acquisition: Acquisition | None) -> str:
     """The ratio as text. It is empty while nothing is found, as the tallest point is then one of noise."""
     return ratio(result.snr) if result.snr and acquisition and found(result, acquisition) else ""
@@ -63,7 +72,7 @@ def summary(run: Run) -> str:
     """The result for a row of the history, once there is one: "2 lines, S/N 14.2; 1 failed check"."""
     if not (run.block and run.acquisition):
         return ""
-    text, snr = found(run, run.acquisition) or "no signal", signal_to_noise(run, run.acquisition)
+    text, snr = found(run, run.acquisition) or no_signal(run.settings), signal_to_noise(run, run.acquisition)
     if snr and not answers(run, run.acquisition):
         text += f", S/N {snr}"
     return "; ".join(filter(None, (text, failed_checks(run))))

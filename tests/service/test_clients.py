@@ -132,6 +132,16 @@ def test_no_block_is_missed_by_a_slow_follower(client, monkeypatch, capsys):
     assert all(line.endswith(verdict.sentence) for line, verdict in zip(lines, verdicts, strict=True))
 
 
+def test_a_follower_is_told_when_a_failed_check_has_cleared(client, monkeypatch, capsys):
+    ended = short_run(client).model_copy(update={"block": 2, "failed_checks": (), "warnings": ()})
+    earlier = ended.model_copy(update={"block": 1, "failed_checks": ("ringing",), "warnings": ("It rings.",)})
+    monkeypatch.setattr(client, "watch", lambda *_, **__: iter([earlier, ended]))
+    follow(client, earlier)
+    lines = capsys.readouterr().err.splitlines()
+    assert lines[1] == "Failed check: It rings."
+    assert lines[-1].endswith("have since cleared: ringing.")
+
+
 def test_export_to_a_folder_and_refused(client):
     run = short_run(client, label="../<b>5 %</b>")
     path = client.export(run)

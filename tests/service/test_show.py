@@ -7,6 +7,8 @@ from hypothesis import strategies as st
 from rich.console import Console
 
 from spinstop.processing import Acquisition
+from spinstop.processing.rule.forecast import still_needed
+from spinstop.processing.rule.verdict import Forecast
 from spinstop.service.cli.errors import plain
 from spinstop.service.cli.show import print_result
 from spinstop.service.models import Result
@@ -143,3 +145,14 @@ def test_users_text_stays_text(capsys):
 
 def test_plain_keeps_letters_and_gives_one_line():
     assert plain("Éthanol 5 µl\n測定") == "Éthanol 5 µl 測定"
+
+
+def test_the_answer_leads_and_a_file_is_not_asked_for_more_transients():
+    decay = {"amplitude": 1, "amplitude_se": 0.1, "t2_s": 2, "t2_s_se": 0.1}
+    bound = still_needed(Forecast(transients=1200, time_s=60, at_least=True), acquisition("cpmg"))
+    fields = {"t2_s": 2, "t2_s_se": 0.1, "decays": [decay], "sentence": f"Go on: no alcohol. {bound}"}
+    assert shown("cpmg", reason="source_ended", **fields).splitlines()[1:3] == [
+        "T2: 2.00 ± 0.10 s",
+        "Goal not met: no alcohol.",
+    ]
+    assert bound in shown("cpmg", reason="max_transients", **fields)

@@ -7,6 +7,8 @@ import { Processing } from "./processing.js";
 import { count } from "./words.js";
 
 const SHORTEST_PAUSE_MS = 400;
+/** On a narrower screen, labels must stand further apart. */
+const NARROW_PX = 700;
 const FORMATS_IN_VIEW = ["html", "npz"];
 
 const stampOf = (run) => [run.block, run.view_block, run.state === "ended"];
@@ -80,7 +82,9 @@ export class Results {
   }
 
   #choiceText() {
-    return JSON.stringify({ ...this.#choice, spectrum: this.#processing.settings });
+    // The width goes in coarse steps, so that viewers can share an answer.
+    const width = Math.max(200, 50 * Math.floor(document.documentElement.clientWidth / 50));
+    return JSON.stringify({ ...this.#choice, spectrum: this.#processing.settings, width_px: width < NARROW_PX ? width : undefined });
   }
 
   #wanted() {

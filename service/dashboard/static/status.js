@@ -4,17 +4,19 @@ import { byId, element, patch, setText } from "./dom.js";
 import { runLink } from "./history.js";
 import { count, counted, duration, moment, outcome, runName } from "./words.js";
 
+/** For a run that has ended, this is as `sentence_at_end` in present/words.py gives it. */
 function sentence(run) {
   if (run.state === "queued") return run.not_before ? `The run is due at ${moment(run.not_before)}.` : "The run waits for its turn.";
   if (run.state === "starting") return run.stored_only ? "The analysis is starting." : "Waiting for the instrument.";
   if (run.state !== "ended") return run.sentence || "Waiting for the first block of transients.";
   if (!run.sentence) return "The run ended before its first verdict.";
-  return run.goal_met ? run.sentence : run.sentence.replace(/^Go on: /, "Goal not met: ");
+  const text = run.goal_met ? run.sentence : run.sentence.replace(/^Go on: /, "Goal not met: ");
+  return run.reason === "source_ended" ? text.replace(/ At least [\d,]+ more transients( \([^)]*\))? are needed\./, "") : text;
 }
 
 function forecastTile({ forecast, goal_met, goal_met_at, state, reason, transients }) {
   if (goal_met) return state === "ended" && goal_met_at === transients ? null : ["Goal met at", count(goal_met_at), "transients"];
-  if (state === "ended" && (!forecast || reason === "failed")) return null;
+  if (state === "ended" && (!forecast || reason === "failed" || (reason === "source_ended" && forecast.at_least))) return null;
   const name = state === "ended" ? "Was still needed" : "Still needed";
   if (!forecast) return [name, "–", "no forecast"];
   const sign = forecast.at_least ? "≥" : "≈";

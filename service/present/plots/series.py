@@ -7,7 +7,7 @@ from spinstop.processing.rule.presentation import Quantity
 from spinstop.service.models import Run
 from spinstop.service.present.context import PlotContext
 from spinstop.service.present.plots.panel import SERIES_COLOURS, Curve, Panel, Plotly, axis, literal
-from spinstop.service.present.summary import answers, failed_checks
+from spinstop.service.present.summary import failed_checks
 from spinstop.service.present.words import counted
 
 # A line is followed from run to run while it moves by less than so many widths.
@@ -22,9 +22,12 @@ def series_plot(context: PlotContext, series: Sequence[Run]) -> Panel | None:
     runs = sorted((run for run in series if run.reason and run.block), key=lambda run: run.started_at)
     if len(series) < 2 or not runs:
         return None
+    # Only one sort of value can share the axis: a run that shows no alcohol must not add its T2.
+    readers = (*context.presentation.answers, *filter(None, [context.presentation.measured]))
+    read = next((each for each in readers if any(map(each, runs))), None)
     followed: list[_Points] = []
     for run in runs:
-        _follow(followed, run, _quantities(context, run))
+        _follow(followed, run, list(read(run)) if read else [])
     followed = sorted(followed, key=lambda points: -max(abs(each.value) for _, each in points))
     began = runs[0].started_at
     middle_s = {run.id: ((run.started_at - began).total_seconds() + run.elapsed_s / 2) for run in runs}
@@ -63,13 +66,8 @@ def series_plot(context: PlotContext, series: Sequence[Run]) -> Panel | None:
     note = f"{len(runs):,} of {counted(len(series), 'run')} have a result. Bars are one standard error."
     note += " An open circle is a run that missed its goal or failed a check."
     if silent := len(runs) - len({run.id for points in followed for run, _ in points}):
-        note += f" No signal was found in {counted(silent, 'run')}."
+        note += f" The plot leaves out {counted(silent, 'run')} in which no such value was found."
     return Panel("series", "Series", data, layout, note, "wide")
-
-
-def _quantities(context: PlotContext, run: Run) -> list[Quantity]:
-    measured = context.presentation.measured
-    return answers(run, context.acquisition) or (list(measured(run)) if measured else [])
 
 
 def _follow(followed: list[_Points], run: Run, quantities: list[Quantity]) -> None:
@@ -96,5 +94,5 @@ def _distance(one: Quantity, other: Quantity) -> float:
 
 def _name(context: PlotContext, quantity: Quantity) -> str:
     if quantity.frequency_hz is None:
-        return literal(quantity.name)
+        return literal(f"{quantity.name} ({quantity.note})" if quantity.unit == "%" else quantity.name)
     return f"{context.units.position(quantity.frequency_hz)} {context.units.scale.unit}"

@@ -31,6 +31,8 @@ _DENOISED = (
 )
 # The least distance between two labels, as a share of the part in view. These fit on an A4 page.
 _LABEL_GAP, _INTEGRAL_GAP = 0.018, 0.035
+# The width of a plot on that page, and how much of it the margins take.
+_A4_PX, _MARGINS_PX = 700, 120
 # A line under this share of the tallest line in view cannot be seen, and gets no mark.
 _SMALLEST_MARKED = 0.01
 # The shares of the plot's height that are kept for the labels at the top and the integrals at the bottom.
@@ -234,6 +236,7 @@ def _spaced(
 ) -> list[int]:
     """The indices of the largest entries that lie at least `gap` of the part in view from one another."""
     low, high = context.zoom("spectrum").x or processed.frequency_hz[[0, -1]]
+    gap *= (_A4_PX - _MARGINS_PX) / (min(context.choices.width_px or _A4_PX, _A4_PX) - _MARGINS_PX)
     kept: list[int] = []
     for index in np.argsort(-sizes):
         if low <= hz[index] <= high and (np.abs(hz[kept] - hz[index]) > gap * (high - low)).all():

@@ -117,6 +117,7 @@ def test_the_commands_go_on_analyse_again_and_delete(client):
     assert json.loads(command("resume", run.id, "--no-limits", "--count=24", "--json"))["goal_met_at"] == 24
     again = json.loads(command("reanalyse", run.id, "--count=16", "--label=again", "--json"))
     assert (again["parent"], again["goal_met_at"], again["label"]) == (run.id, 16, "again")
+    assert "again (analysed again)" in command("runs", "again")
     status, _, err = spinstop("delete", run.id)
     assert status == 2 and "--yes" in err
     command("delete", run.id, again["id"], "--yes")

@@ -23,6 +23,7 @@ from spinstop.service.present.context import PlotContext, Resolution, ViewerChoi
 from spinstop.service.present.layout import TREND_POINTS, lay_out
 from spinstop.service.present.outcomes import OUTCOMES, outcome
 from spinstop.service.present.plots.panel import encode, extremes
+from spinstop.service.present.records import acquisition_table, recipe_text
 from spinstop.service.present.summary import summary
 from spinstop.simulator.fid import synthesise
 
@@ -347,3 +348,36 @@ def test_the_report_of_a_long_run_is_thinned_and_ends_with_the_last_block():
     x = next(panel for panel in figures if panel["id"] == "evidence")["data"][0]["x"]
     assert TREND_POINTS / 2 < len(x) <= TREND_POINTS
     assert x[-1] == 8 * 1003
+
+
+def test_no_signal_is_claimed_only_of_what_was_searched():
+    assert summary(make_run(FID, Verdict(block=1), windows_ppm=[(49, 51)])) == "no signal in the windows"
+    assert layout_of(FID, {}, exclude_hz=[(0, 9)]).figures[0].note == "no signal outside the excluded bands"
+
+
+def test_labels_stand_further_apart_on_a_narrow_screen():
+    result = fid_result({100: 2.0, 125: 1.0, -250: 3.0})
+    labels = [trace(layout_of(FID, *result, {"width_px": px}), "spectrum", "Labels") for px in (None, 350)]
+    assert [len(each["text"]) for each in labels] == [3, 2]
+
+
+def test_a_series_of_concentrations_has_no_t2_on_its_axis():
+    ethanol = Compound(name="ethanol", mole_fraction=0.01, mole_fraction_se=0.001)
+    verdicts = [Verdict(block=1, t2_s=2, t2_s_se=0.1, compounds=found) for found in ([], [ethanol])]
+    runs = [make_run(CPMG, each).model_copy(update={"id": f"r{n}"}) for n, each in enumerate(verdicts)]
+    context = PlotContext(runs[1], CPMG, verdicts[1], {}, verdicts[1:], ViewerChoices(), Resolution(99, 9))
+    series = panel(lay_out(context, runs), "series")
+    assert [(each["name"], each["y"]) for each in series.data] == [("ethanol (mole fraction)", [1])]
+    assert "leaves out 1 run" in series.note
+
+
+def test_lists_and_recipes_are_put_into_words():
+    angles = Acquisition(
+        kind="vacsy", shape=(2, 64), dwell_s=1e-3, spectrometer_mhz=2, angles_deg=(90, 35.26438968)
+    )
+    assert ["Angles", "90, 35.2644°"] in acquisition_table(angles).rows
+    assert ["Size of one transient", "8 echoes × 1 point"] in acquisition_table(CPMG).rows
+    saved = {"precision": 0.01, "windows_hz": [[-500.0, 500.0]], "repeat": {"count": 3, "interval_s": 600}}
+    assert (
+        recipe_text(saved) == "Precision: 1 % · Windows: -500 to 500 Hz · Runs in a series: 3, every 10 min"
+    )

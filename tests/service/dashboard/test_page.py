@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
+from spinstop.service.present.words import sentence_at_end
 from support.daemon import Daemon
 
 pytestmark = pytest.mark.process
@@ -191,6 +192,18 @@ def test_a_dropped_file_shows_its_failed_check_and_can_be_processed(daemon, visi
     tab.page.get_by_label("Part").select_option("absorption")
     assert heights("Predicted") == pytest.approx(true, abs=0.25)
     assert tab["b"].count() == 0
+
+
+def test_a_narrow_page_asks_for_fewer_labels_and_a_file_for_no_more_transients(daemon, visit):
+    file, noise = io.BytesIO(), np.random.default_rng(0).normal(size=(8, 64, 2)) @ [1, 1j]
+    np.savez(file, transients=noise, dwell_s=1e-3, spectrometer_mhz=2.0)
+    sent = daemon.http.post("/runs/upload", params={"name": "noise.npz"}, content=file.getvalue())
+    run = daemon.wait(sent.json()["id"])
+    tab = visit(link(daemon, run), viewport={"width": 390, "height": 800})
+    expect(tab["#results"]).to_have_attribute("data-block", "1")
+    assert any("width_px" in address for address in tab.addresses)
+    assert "At least" in run["sentence"]
+    expect(tab["#sentence"]).to_have_text(sentence_at_end(run["sentence"], run["reason"]))
 
 
 def test_zoom_units_and_looking_back(daemon, strychnine, visit):
