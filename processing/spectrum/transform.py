@@ -21,6 +21,9 @@ from spinstop.processing.types import ComplexArray, RealArray, SettingError
 _FILLING_POINTS, _EXTENDING_POINTS, _ABSORPTION_POINTS = 1024, 1024, 4096
 # It fills at most so many points, and extends or redraws no longer FID, which bounds its memory.
 _MOST_FILLED, _LONGEST_PREDICTED = 256, 1 << 17
+# An extension is trusted while a second one, from other points, differs from it by under this share of its
+# energy. Beyond that it drew false spikes of 7 % beside the lines of a real spectrum of coumarin.
+_MOST_DISAGREEMENT = 0.1
 # A region that was not asked for is listed only if its integral is this many standard errors.
 _CLEAR_INTEGRAL = 5
 
@@ -137,10 +140,23 @@ def _phase(
 def _predicted(signal: bytes, missing: int, extend: bool) -> tuple[ComplexArray, ComplexArray]:
     """The points that go before the signal, and those that go after it."""
     fid = np.frombuffer(signal, complex)
-    start, end = fid[:_FILLING_POINTS], fid[-_EXTENDING_POINTS:]
+    start = fid[:_FILLING_POINTS]
     before = reconstruction.fill_dead_time(start, missing)[:missing] if missing else ()
-    after = reconstruction.extend(end, len(end) + len(fid))[len(end) :] if extend else ()
-    return np.asarray(before, complex), np.asarray(after, complex)
+    return np.asarray(before, complex), np.asarray(_extension(fid) if extend else (), complex)
+
+
+def _extension(fid: ComplexArray) -> ComplexArray:
+    """As many points again. Far beyond the stretch that predicts them, they fade out if they are unsure."""
+    points, stretch = len(fid), _EXTENDING_POINTS
+    last = np.asarray(reconstruction.extend(fid[-stretch:], min(stretch, points) + points)[-points:], complex)
+    if points < 2 * stretch:
+        return last
+    other = reconstruction.extend(fid[-2 * stretch : -stretch], 2 * stretch + points)[-points:]
+    is_unsure = np.cumsum(np.abs(last - other) ** 2) > _MOST_DISAGREEMENT * np.cumsum(np.abs(last) ** 2)
+    if not is_unsure[stretch:].any():
+        return last
+    fading = 2 * (stretch + int(is_unsure[stretch:].argmax()))
+    return last * np.cos(pi / 2 * np.minimum(np.arange(points) / fading, 1)) ** 2
 
 
 @lru_cache(maxsize=2)

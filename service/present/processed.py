@@ -58,7 +58,7 @@ def processing_text(spectrum: Spectrum, settings: SpectrumSettings, units: Units
         filled = f"Linear prediction has filled {counted(spectrum.filled_points, 'point')} of dead time."
         sentences.append(filled if spectrum.filled_points else "The dead time is too short to fill.")
     if settings.extend:
-        sentences.append("Linear prediction has doubled the length of the FID.")
+        sentences.append("Linear prediction has doubled the length of the FID, and fades out if unsure.")
     if settings.reference_ppm:
         sentences.append(
             f"Referencing adds {units.referencing_ppm:+z.4f} ppm to the shifts in plots and tables, but "

@@ -219,3 +219,17 @@ def test_a_region_that_cuts_its_line_says_so_and_a_rolling_baseline_is_subtracte
     rolling = spectrum_of(FOUR, 1e-3).integrals
     assert [each.value / 0.95 for each in rolling] == pytest.approx([*FOUR.values()][::-1], rel=0.02)
     assert not any(each.has_raised_ends for each in rolling)
+
+
+def test_the_extension_of_a_long_real_fid_draws_no_false_spike(data):
+    recording = read_recording(data / "carbon-coumarin/fid.npz", Hints())
+    fid = recording.transients.mean(axis=0)
+    noise = np.full(len(fid), np.sqrt(noise_variance(fid) * len(fid) / 2))
+    curve = process(fid, recording.acquisition, SpectrumSettings(extend=True), [], noise).curve
+    assert curve.min() > -0.03 * curve.max()
+
+
+def test_a_long_clean_fid_is_extended_in_full():
+    facts = {"shape": (4096,), "dwell_s": 4e-5}
+    cut, extended = (spectrum_of(FOUR, facts=facts, extend=on) for on in (False, True))
+    assert misfit(extended, FOUR, dwell_s=4e-5) < 0.03 < misfit(cut, FOUR, dwell_s=4e-5) / 3
