@@ -56,7 +56,7 @@ Curves = Annotated[
 ]
 Blank = Annotated[
     Path | None,
-    typer.Option("--blank", metavar="PATH", help="A run with no sample. What it shows is no line."),
+    typer.Option("--blank", metavar="PATH", help="A run with no sample. Its signals do not count."),
 ]
 ShapeReference = Annotated[
     Path | None,

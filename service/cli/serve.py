@@ -46,7 +46,7 @@ def serve(
 def worker(
     address: Annotated[str, typer.Argument(help="The daemon's `listen` address, as tcp://HOST:PORT.")],
     keys: Annotated[Path, typer.Option(metavar="DIR", help="Holds worker.key_secret and daemon.key.")],
-    log_format: Annotated[LogFormat, _LOG_FORMAT] = "text",
+    log_format: Annotated[LogFormat | None, _LOG_FORMAT] = None,
 ) -> None:
     """Analyse for a daemon on another host, over an encrypted link. It waits while the daemon is away."""
     import zmq
@@ -58,7 +58,7 @@ def worker(
         remote = Worker(address, keys=worker_keys(keys))
     except zmq.ZMQError as error:
         raise CommandError(f"{address!r} is no address: write it as tcp://HOST:PORT") from error
-    configure_logs(log_format)
+    configure_logs(log_format or "text")
     remote.serve()
 
 

@@ -18,7 +18,7 @@ _Detach = Annotated[bool, typer.Option("--detach", help="Print the run's id, and
 _Label = Annotated[str | None, typer.Option(metavar="TEXT", help="A name by which to know the run.")]
 _Notes = Annotated[str | None, typer.Option(metavar="TEXT", help="Any text. `spinstop runs` can search it.")]
 _Blank = Annotated[
-    str | None, typer.Option(metavar="ID", help="A run with no sample. What it shows is no line.")
+    str | None, typer.Option(metavar="ID", help="A run with no sample. Its signals do not count.")
 ]
 _Shape = Annotated[
     str | None, typer.Option(metavar="ID", help="A run of one strong line, for the line shape.")
