@@ -32,8 +32,8 @@ class Alignment:
         self._agreement, self._pairs = np.zeros(2), np.zeros(2)
         """The summed cosines of the phase steps over one scan and over one cycle, and their numbers."""
         self._plain_sum, self._powers = np.zeros(acquisition.points, complex), 0.0
-        self._steps = np.zeros((_CYCLE, *acquisition.shape), complex)
-        """The sum of the scans at each step of a cycle, while none shows its own phase."""
+        self._turned = np.zeros((_CYCLE - 1, *acquisition.shape), complex)
+        """Σ scan[n]·(−i)^(k·n) for k = 1, 2 and 3, over the scans before any shows its own phase."""
 
     def aligned(self, scans: ComplexArray, reference: EchoShape) -> ComplexArray:
         """Each scan is aligned by itself; failing that with its block; failing that as the one before."""
@@ -86,11 +86,10 @@ class Alignment:
         self._measured += int(np.count_nonzero(phasors))
         if not self._measured:
             for index, scan in enumerate(scans, self._count):
-                self._steps[index % _CYCLE] += scan
+                for quarters, total in enumerate(self._turned, 1):
+                    total += scan * (-1j) ** (quarters * index % _CYCLE)
         self._count += len(scans)
 
     def _cycle_cancels(self) -> bool:
         """Whether the scans show an echo once each is turned by a further quarter or half turn."""
-        return self._count >= 2 * _CYCLE and any(
-            find_shape(each).seen for each in np.fft.fft(self._steps, axis=0)[1:]
-        )
+        return self._count >= 2 * _CYCLE and any(find_shape(each).seen for each in self._turned)

@@ -47,6 +47,7 @@ class CpmgEstimator:
         self._bands = bands
 
     def add(self, scans: ComplexArray) -> None:
+        self._view = {}  # It holds a copy of the mean, which may take 67 MB.
         self._average = self._average or EchoAverage(self._acquisition, self._request.options.align)
         # The rule doubles the samples of a one-channel receiver, but an echo top has no mirror image.
         self._average.add(scans / 2 if self._acquisition.real_samples else scans)

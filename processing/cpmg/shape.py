@@ -60,7 +60,7 @@ def find_shape(transient: ComplexArray) -> EchoShape:
     if (slope := _from_centre(echo) * echo).any():
         turns = late @ slope.conj() / np.vdot(slope, slope).real
         residual -= np.outer(turns - np.sqrt(2) * turns.real, slope)
-    noise = (np.abs(np.fft.fft(residual)) ** 2).mean(axis=0)
+    noise = (np.abs(np.fft.fft(residual, out=residual)) ** 2).mean(axis=0)
     noise = noise + noise.mean() * 4 / echoes + 1e-14 * powers[best]
     strength = (np.abs(np.fft.fft(echo)) ** 2 / noise).sum()
     return EchoShape(envelopes[best], echo, noise, bool(strength > points + 12 * np.sqrt(points) + 20))

@@ -1,9 +1,9 @@
 """The way of a block through the rule: screening, the kind's estimate, checks, the goal and the forecast."""
 
-from collections.abc import Iterable
-from dataclasses import replace
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from functools import partial
-from math import inf
+from math import inf, prod
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -41,6 +41,26 @@ _Options = TypeVar("_Options", bound=BaseOptions)
 _Verdict = TypeVar("_Verdict", bound=BaseVerdict)
 
 
+@dataclass(frozen=True)
+class StoredBlock:
+    """A block that is read a part at a time, so that it is never in memory whole.
+
+    It gives the same verdict as an array. A transient that cannot be used is found only when it is read, and
+    the rule must then be given up.
+    """
+
+    count: int
+    read: Callable[[int, int], ComplexArray]
+    """Takes the place of a transient in the block and a number, and gives so many from there on."""
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __getitem__(self, part: slice) -> ComplexArray:
+        start, stop, _ = part.indices(self.count)
+        return self.read(start, stop - start)
+
+
 class Pipeline(Generic[_Acquisition, _Options, _Verdict]):
     """All that the kinds of experiment share. `StopRule` gives it the kind and the records to use."""
 
@@ -68,7 +88,7 @@ class Pipeline(Generic[_Acquisition, _Options, _Verdict]):
         self._configure(options, None)
         self._blank = None if blank is None else Blank(kind, acquisition, blank)
 
-    def update(self, block: ComplexArray) -> _Verdict:
+    def update(self, block: ComplexArray | StoredBlock) -> _Verdict:
         """Takes the next block and judges the run.
 
         Args:
@@ -80,7 +100,7 @@ class Pipeline(Generic[_Acquisition, _Options, _Verdict]):
         self._add(block)
         return self._judge(is_only_analysis=False)
 
-    def analyse(self, blocks: Iterable[ComplexArray]) -> _Verdict:
+    def analyse(self, blocks: Iterable[ComplexArray | StoredBlock]) -> _Verdict:
         """Takes all blocks, each as for `update`, and judges once. That spends the whole false-stop rate."""
         for block in blocks:
             self._add(block)
@@ -129,18 +149,25 @@ class Pipeline(Generic[_Acquisition, _Options, _Verdict]):
             reference.add(self._corrected(scans))
         self._estimator.take_shape_from(reference)
 
-    def _add(self, block: ComplexArray) -> None:
+    def _add(self, block: ComplexArray | StoredBlock) -> None:
         if not len(block):
             raise ValueError("a block needs at least one transient")
-        for transient in block:
-            if fault := self.acquisition.fault(transient):
-                raise ValueError(f"a transient cannot be used: {fault}")
-        together = max(_MOST_VALUES // block[0].size, 1)
+        if not isinstance(block, StoredBlock):
+            self._check(block)
+        together = max(_MOST_VALUES // prod(self.acquisition.shape), 1)
         for start in range(0, len(block), together):
             scans = np.ascontiguousarray(block[start : start + together], dtype=np.complex128)
+            if isinstance(block, StoredBlock):
+                self._check(scans)
             self._average(self._screen.keep(self._running_sums.single_scans(scans)))
+            del scans  # Otherwise two parts would be held while the next is read.
         self._blocks += 1
         self._transients += len(block)
+
+    def _check(self, transients: ComplexArray) -> None:
+        for transient in transients:
+            if fault := self.acquisition.fault(transient):
+                raise ValueError(f"a transient cannot be used: {fault}")
 
     def _average(self, scans: ComplexArray) -> None:
         if not len(scans):

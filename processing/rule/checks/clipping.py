@@ -30,9 +30,10 @@ class Clipping:
 
 def count_clipped(block: ComplexArray, full_scale: float | None) -> int:
     """The scans that reach the receiver's limit or, where that is not known, pile up at one extreme value."""
+    parts = np.ascontiguousarray(block).view(block.real.dtype)
     if full_scale is None and block.ndim > 2 and block.shape[-1] > 1:
-        block = block[..., 1:]  # Rows may well start alike.
-    values = np.abs(np.ascontiguousarray(block).view(block.real.dtype)).reshape(len(block), -1)
+        parts = parts[..., parts.shape[-1] // block.shape[-1] :]  # Rows may well start alike.
+    values = np.abs(parts).reshape(len(block), -1)
     top = values.max(axis=1, keepdims=True)
     if full_scale is not None:
         return int((top >= 0.999 * full_scale).sum())

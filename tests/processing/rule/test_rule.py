@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from spinstop.processing import Options, SettingError, StopRule
+from spinstop.processing.rule import pipeline
 from support.runs import acquisition, in_blocks, noise, replay, scans, signal, verdicts
 
 STRONG = [(100, 8, 1.0)]
@@ -63,6 +64,22 @@ def test_an_unusable_block_is_refused_and_leaves_the_run_as_it_was():
     with pytest.raises(ValueError, match="NaN"):
         rule.update(np.vstack([block[:7], np.full(256, np.nan)]))
     assert rule.update(block) == replay(block)
+
+
+def test_a_stored_block_is_read_once_in_parts_and_gives_the_verdict_of_the_array(monkeypatch):
+    monkeypatch.setattr(pipeline, "_MOST_VALUES", 3 * 256)
+    block, asked = scans(STRONG, 0, 8), []
+
+    def read(first, count):
+        asked.append((first, count))
+        return block[first : first + count]
+
+    rule = StopRule(acquisition(), Options())
+    assert rule.update(pipeline.StoredBlock(8, read)) == replay(block)
+    assert asked == [(0, 3), (3, 3), (6, 2)]
+    block[7] = np.nan
+    with pytest.raises(ValueError, match="NaN"):
+        rule.update(pipeline.StoredBlock(8, read))
 
 
 @given(
