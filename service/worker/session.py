@@ -4,20 +4,20 @@ import logging
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from math import inf
+from functools import partial
+from math import inf, prod
 from queue import SimpleQueue
 from threading import Thread
 from typing import Any
 
-import numpy as np
-
 from spinstop.processing import StopRule, Verdict
-from spinstop.processing.rule.forecast import block_size
+from spinstop.processing.rule.pipeline import StoredBlock
 from spinstop.processing.types import ComplexArray
 from spinstop.service.models import REFERENCES
 from spinstop.service.store.arrays import pack_view, unpack_array
 from spinstop.service.store.sharing import OWN
 from spinstop.service.worker.checkpoint import CheckpointError, dump_rule, load_rule
+from spinstop.service.worker.memory import LONG_TRANSIENT, return_large_arrays
 from spinstop.service.worker.protocol import (
     Block,
     Checkpoint,
@@ -50,17 +50,16 @@ class _Closed(Exception):
 
 
 @dataclass(frozen=True)
-class _StoredBlocks:
-    """Transients that are fetched from the daemon one block at a time, as often as they are read."""
+class _Reference:
+    """The transients of a blank or a shape reference, fetched in pieces as often as they are read."""
 
-    fetch: Callable[[str, int, int], ComplexArray]
-    role: str
+    fetch: Callable[[int, int], ComplexArray]
     total: int
     size: int
 
     def __iter__(self) -> Iterator[ComplexArray]:
         for first in range(0, self.total, self.size):
-            yield self.fetch(self.role, first, min(self.size, self.total - first))
+            yield self.fetch(first, min(self.size, self.total - first))
 
 
 class Session:
@@ -94,6 +93,8 @@ class Session:
     def _work(self) -> None:
         opening = self._opening
         try:
+            if prod(opening.acquisition.shape) >= LONG_TRANSIENT:
+                return_large_arrays()
             rule = self._make_rule()
             (self._judge_at_once if opening.all_scans else self._judge_each_block)(rule)
         except _Closed:
@@ -109,25 +110,16 @@ class Session:
         if checkpoint:
             return load_rule(checkpoint)
         references: dict[str, Any] = {
-            REFERENCES[role]: self._stored(role, count) for role, count in opening.references.items()
+            REFERENCES[role]: _Reference(partial(self._fetch, role), count, piece_size(opening.acquisition))
+            for role, count in opening.references.items()
         }
         return StopRule(opening.acquisition, opening.options, **references)
 
-    def _stored(self, role: str, total: int) -> _StoredBlocks:
-        return _StoredBlocks(
-            self._fetch, role, total, block_size(self._opening.acquisition, self._opening.options)
-        )
+    def _stored_block(self, first: int, count: int) -> StoredBlock:
+        """A block at the limits takes 537 MB, so the rule asks for its parts. Each fits into one message."""
+        return StoredBlock(count, lambda start, size: self._fetch(OWN, first + start, size))
 
     def _fetch(self, role: str, first: int, count: int) -> ComplexArray:
-        acquisition = self._opening.acquisition
-        if count <= (size := piece_size(acquisition)):
-            return self._fetch_piece(role, first, count)
-        whole = np.empty((count, *acquisition.shape), np.complex128)
-        for start in range(0, count, size):
-            whole[start : start + size] = self._fetch_piece(role, first + start, min(size, count - start))
-        return whole
-
-    def _fetch_piece(self, role: str, first: int, count: int) -> ComplexArray:
         self._send(Wanted(session=self._opening.session, role=role, first=first, count=count), b"")
         if (supply := self._supplies.get()) is None:
             raise _Closed
@@ -137,7 +129,10 @@ class Session:
         began = time.perf_counter()
         for options in self._opening.changes:
             rule.change(options)
-        verdict = rule.analyse(self._stored(OWN, self._opening.all_scans))
+        total, size = self._opening.all_scans, rule.block_size
+        verdict = rule.analyse(
+            self._stored_block(first, min(size, total - first)) for first in range(0, total, size)
+        )
         self._send_verdict(verdict, began)
         self._send_view(rule, verdict.block)
 
@@ -147,15 +142,15 @@ class Session:
                 return
             if block.number != expected:
                 raise ValueError(f"block {block.number} came in place of block {expected}")
+            scans: ComplexArray | StoredBlock
             if block.dtype:
                 scans = unpack_array(data, block.dtype, (block.count, *rule.acquisition.shape))
             else:
-                scans = self._fetch(OWN, (block.number - 1) * rule.block_size, block.count)
+                scans = self._stored_block((block.number - 1) * rule.block_size, block.count)
             began = time.perf_counter()
             for options in block.changes:
                 rule.change(options)
             verdict = rule.update(scans)
-            del scans  # It may take 512 MB.
             self._send_verdict(verdict, began)
             # A short last block is judged anew if the run goes on, so no checkpoint may include it.
             saving = not (verdict.stop or verdict.transients % rule.block_size) and self._is_due(block.number)
