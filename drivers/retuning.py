@@ -37,7 +37,9 @@ class Recentring(Protocol):
 
 def carrier_offsets_hz(driver: object, count: int) -> list[float]:
     """The carrier offset of each of the `count` transients that `driver` has just given."""
-    return driver.carrier_offsets_hz() if isinstance(driver, Retunable) else [0.0] * count
+    # This is asked at every commit, and before Python 3.12 `isinstance` with a protocol is slow.
+    offsets_hz = getattr(driver, "carrier_offsets_hz", None)
+    return offsets_hz() if offsets_hz else [0.0] * count
 
 
 def with_retune_range(acquisition: Acquisition, range_hz: float) -> Acquisition:

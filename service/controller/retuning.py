@@ -30,19 +30,21 @@ class Retuner:
     """Passes the drift of one run on to its driver. With a driver that cannot use it, it does nothing."""
 
     def __init__(self, driver: Driver, record: LiveRecord) -> None:
-        self._driver, self._record = driver, record
+        self._retunable = driver if isinstance(driver, Retunable) else None
+        self._recentring = driver if isinstance(driver, Recentring) else None
+        self._record = record
         self._offset_hz = record.run.drift_hz
 
     def follow(self, verdict: Verdict) -> None:
         """Takes each new verdict. It never waits for the instrument."""
         acquisition = self._record.run.acquisition
         assert acquisition
-        if isinstance(self._driver, Retunable) and acquisition.retune_range_hz:
+        if self._retunable and acquisition.retune_range_hz:
             self._offset_hz = next_offset_hz(self._offset_hz, verdict.drift_hz, acquisition)
-            self._driver.retune(self._offset_hz)
-            self._check_lag(self._driver, verdict, acquisition)
-        if isinstance(self._driver, Recentring) and verdict.resonance_hz is not None:
-            self._driver.line_seen(acquisition.spectrometer_mhz + verdict.resonance_hz / 1e6)
+            self._retunable.retune(self._offset_hz)
+            self._check_lag(self._retunable, verdict, acquisition)
+        if self._recentring and verdict.resonance_hz is not None:
+            self._recentring.line_seen(acquisition.spectrometer_mhz + verdict.resonance_hz / 1e6)
 
     def _check_lag(self, driver: Retunable, verdict: Verdict, acquisition: Acquisition) -> None:
         """Warns if the instrument's carrier is far from where it should be by now."""

@@ -17,6 +17,8 @@ MAX_SAMPLE_BYTES = 1 << 20
 
 _BACKLOG = 128
 _TOPICS = (b"scan", b"verdict", b"state")
+# The socket is asked at every commit, and plain numbers are much quicker than its attributes and flags.
+_EVENTS, _READABLE = int(zmq.EVENTS), int(zmq.POLLIN)
 
 
 class Feed:
@@ -45,7 +47,7 @@ class Feed:
 
     def _wanted(self, topic: bytes) -> bool:
         """The socket tells of a prefix's first subscriber, after a byte 1, and of its last, after a 0."""
-        while int(self._socket.events) & int(zmq.POLLIN):
+        while int(self._socket.get(_EVENTS)) & _READABLE:
             news = self._socket.recv()
             if news.startswith(b"\x00"):
                 self._prefixes.discard(news[1:])
