@@ -8,7 +8,7 @@ from typing import TypeVar
 from spinstop.drivers.clock import awake_s
 from spinstop.drivers.driver import Experiment, InstrumentError, InstrumentStatus, Order
 from spinstop.drivers.folder.config import FolderConfig
-from spinstop.drivers.folder.journal import Journal, load_journal
+from spinstop.drivers.folder.journal import Journal, has_journal, load_journal
 from spinstop.drivers.folder.listing import Source, list_sources
 from spinstop.drivers.folder.watcher import DOUBTFUL_SETTLE, Watcher, new_journal
 from spinstop.processing import Acquisition
@@ -62,6 +62,11 @@ class FolderDriver:
             is_there = False
         detail = f"watches the folder {self._folder.name}" if is_there else f"{self._folder.name} is missing"
         return InstrumentStatus(connected=is_there, detail=". ".join((detail, *self.notes * self.busy)))
+
+    async def is_in_a_run(self) -> bool:
+        """Whether a run, of any daemon, watches the folder. Each run leaves the stop file when it ends."""
+        folder = self._folder
+        return await self._on_disk(lambda: has_journal(folder) and not (folder / STOP_FILE).exists())
 
     async def plan(self, experiment: Experiment) -> None:
         if experiment.parameters or experiment.repetition_s is not None:

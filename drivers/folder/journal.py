@@ -65,6 +65,11 @@ class Journal:
         draft.replace(folder / _NAME)
 
 
+def has_journal(folder: Path) -> bool:
+    """Whether any run has watched this folder."""
+    return (folder / _NAME).exists()
+
+
 def load_journal(folder: Path, run_id: str, delivered: int, cumulative: bool) -> Journal | None:
     """The journal of a run that has `delivered` transients, or None if the `folder` has none that fits it."""
     try:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from scipy import fft, signal
+from scipy import fft, signal, special
 
 from spinstop.processing import Acquisition
 from spinstop.processing.rule.checks.clipping import count_clipped
@@ -58,6 +58,9 @@ class ScanAnalysis:
         size = min(_SEGMENT, self._quiet.shape[-1])
         cycles, spectra = signal.welch(steps[..., quiet], nperseg=size, detrend=False, return_onesided=False)
         self._noise_hz, self._noise = cycles / acquisition.dwell_s, np.median(spectra.mean(axis=1), axis=0)
+        # The mean of a few powers has a gamma distribution, whose median lies under its mean.
+        segments = rows.shape[1] * (1 + (self._quiet.shape[-1] - size) // (size - size // 2))
+        self._noise *= segments / special.gammaincinv(segments, 0.5)
         peaks = [self._peak(steps, decay) for decay in decays]
         strong = [peak for peak in peaks if peak.power > _STRONG * peak.noise]
         clear = [peak for peak in strong if peak.power > 4 * _STRONG * peak.noise] or strong[:1]

@@ -11,6 +11,7 @@ from time import monotonic
 import numpy as np
 
 from spinstop.drivers.driver import Driver, Experiment, InstrumentError, Order
+from spinstop.drivers.folder.driver import FolderDriver
 from spinstop.drivers.wire.driver import WireDriver
 from spinstop.drivers.wire.messages import VERSION
 from spinstop.processing import Acquisition
@@ -29,6 +30,9 @@ _LINK_ADVICE = (
     "Start the bridge or the sender, and compare its address, port or baud rate with the configuration. "
     "Check the cable and the firewall. A daemon may be holding the port."
 )
+_IN_A_RUN = "it is in a run, which was left alone"
+_PROSPA_ADVICE = "If you pressed Run in Prospa, check the relay line and its spool folder."
+_FOLDER_ADVICE = "Start the console's script after the doctor, and check the folder in which it saves."
 _RETUNE_ADVICE = "Check that the script's `retune` sets transmitter and receiver to the given MHz."
 _SIGN_ADVICE = "Set the carrier 500 Hz below a strong line, and try again with --line-hz 500."
 
@@ -97,6 +101,9 @@ class Doctor:
             raise _Failed("link", status.detail, _LINK_ADVICE if wired else "")
         if not (wired and hello):
             self.report(StepResult("link", "ok" if status.connected else "skipped", status.detail))
+            if isinstance(driver, FolderDriver) and await driver.is_in_a_run():
+                advice = "Try again when that has ended. If no run is under way, make the file stop there."
+                raise _Failed("idle", _IN_A_RUN, advice)
             return status.parameters
         self.report(StepResult("link", "ok", f"{hello.name or 'the instrument'} answers"))
         if hello.version != VERSION:
@@ -105,7 +112,7 @@ class Doctor:
         if not status.connected:
             raise _Failed("access", status.detail, "Give both sides the same secret, or neither.")
         if wired.busy:
-            raise _Failed("idle", "it is in a run, which was left alone", "Try again when that has ended.")
+            raise _Failed("idle", _IN_A_RUN, "Try again when that has ended.")
         return status.parameters
 
     async def _acquire(
@@ -154,7 +161,7 @@ class Doctor:
                 if said != (said := (await self.driver.status()).detail):
                     self.prompt(said)
                 if monotonic() > deadline:
-                    advice = "If you pressed Run in Prospa, check the relay line and its spool folder."
+                    advice = _FOLDER_ADVICE if isinstance(self.driver, FolderDriver) else _PROSPA_ADVICE
                     raise _Failed("phase cycle", f"it did not begin within {self.wait_s:g} s", advice)
             return starting.result()
         finally:

@@ -9,6 +9,7 @@ from contextlib import closing
 import numpy as np
 import pytest
 
+from spinstop.drivers.folder.driver import FolderDriver
 from spinstop.drivers.formats import read_recording
 from spinstop.drivers.kea2.bridge import BridgeConfig, run_bridge
 from spinstop.drivers.kea2.spool import Spool
@@ -19,6 +20,7 @@ from spinstop.service.doctor.steps import scan_quality
 from spinstop.simulator.band import SAMPLES
 from support.command import spinstop
 from support.daemon import SPINSTOP, toml, wait_for
+from support.folder import save_block
 from support.instruments import background, driver_for, free_port, order, prospa, read
 
 FID = Acquisition(shape=(1024,), dwell_s=1e-4, spectrometer_mhz=2.15, full_scale=1000)
@@ -129,6 +131,20 @@ async def test_a_run_under_way_is_left_alone(tmp_path):
             await read(driver)
 
 
+async def test_a_folder_in_a_run_keeps_its_journal_and_gets_no_stop_file(tmp_path):
+    def examine():
+        return doctor(tmp_path, "--wait-s=1", driver="folder", path=folder)
+
+    save_block("bruker", (folder := tmp_path / "console") / "1", 1000 * scans())
+    driver = FolderDriver(FolderDriver.Config(path=folder, include_existing=True, settle_s=0.01))
+    acquisition = await driver.start(order())
+    assert (await asyncio.to_thread(examine))[1] == {"link": "ok", "idle": "failed"}
+    assert (await driver.rejoin(order()), driver.busy) == (acquisition, True)
+    await driver.stop()
+    _, steps, out = await asyncio.to_thread(examine)
+    assert ("idle" in steps, "the console's script" in out) == (False, True)
+
+
 def scans(amplitude=20.0, phases=(1, 1, 1, 1)):
     noise = np.random.default_rng(1).normal(size=(4, 2048)).view(complex) * 2**-0.5
     return noise + amplitude * np.outer(phases, np.exp((2j * np.pi * 700 - 150) * TIME_S))
@@ -138,6 +154,13 @@ def test_the_line_and_the_noise_are_measured():
     analysis = ScanAnalysis(scans() + 50, FID)
     assert analysis.line_hz == pytest.approx(700, abs=5)
     assert float(analysis.noise().text.split()[0]) == pytest.approx(1, rel=0.1)
+
+
+@pytest.mark.parametrize("points", [64, 256, 512])
+def test_the_noise_of_a_short_record_is_not_understated(points):
+    noise = np.random.default_rng(1).normal(size=(128, 2 * points)).view(complex) * 2**-0.5
+    analysis = ScanAnalysis(noise, FID.model_copy(update={"shape": (points,)}))
+    assert float(analysis.noise().text.split()[0]) == pytest.approx(1, rel=0.05)
 
 
 @pytest.mark.parametrize("amplitude", [0.25, 0.5, 1.0])
