@@ -1,6 +1,7 @@
 """One analysis of the average: its noise, its components and lines, and what could still be hiding."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property, partial
 from math import inf, log, pi, sqrt
 from typing import NamedTuple
@@ -11,12 +12,13 @@ from scipy.special import ndtri
 
 from spinstop.processing.fid import lorentzians
 from spinstop.processing.fid import noise as noises
-from spinstop.processing.fid.artefacts import cost_of, ringing_rate
+from spinstop.processing.fid.artefacts import largest_line_under, ringing_rate
 from spinstop.processing.fid.average import Average
 from spinstop.processing.fid.background import with_blank
 from spinstop.processing.fid.components import ComponentModel
 from spinstop.processing.fid.grouping import Group
 from spinstop.processing.fid.kind import FidOptions
+from spinstop.processing.fid.offset import Offset, offset_at_the_end
 from spinstop.processing.fid.regions import Regions
 from spinstop.processing.fid.search import Search, Thresholds
 from spinstop.processing.fid.shape.band import Band as ShapeBand
@@ -40,8 +42,8 @@ _SCALLOP = 0.96
 _MOST = 0.98
 # The search is made again if the lines that it found lower the noise by this factor anywhere.
 _NOISE_CHANGE = 2.0
-# An offset or a spur could be a line of the expected width until that would raise the misfit by this much.
-_RULED_OUT = 12.0
+# The components of a line and an offset take from one another if the two overlap by this much.
+_AT_THE_CARRIER = 0.02
 
 
 class DetectionLimit(NamedTuple):
@@ -57,6 +59,8 @@ class Start(NamedTuple):
 
     model: ComponentModel
     measured: bool
+    is_without_offset: bool = False
+    """The components are those of an average from which the receiver's offset was subtracted."""
 
 
 class InterimAnalysis:
@@ -74,22 +78,23 @@ class InterimAnalysis:
         earlier: Start | None,
         reference: ShapeBand | None = None,
     ) -> None:
-        self.average, self.regions, self.options, self.budget = average, regions, options, budget
-        self.count = average.count
-        self.spectrum: ComplexArray = fft.fft(average.mean)
+        self.regions, self.options, self.budget, self.count = regions, options, budget, average.count
         self.measured: bool = noises.measured(average)
         """The noise comes from the scatter of the scans."""
-        self.model: ComponentModel = ComponentModel(
-            self.spectrum, earlier.model if earlier and earlier.measured == self.measured else None
-        )
         self._expected_rate = min((options.line_width_hz or 0.0) / (2 * regions.hz_per_radian), pi)
         self.shared = 1.0
         """The noise in the average over what the scans' scatter shows, where that is clearly above 1."""
-        if self.measured:
-            self._search_by_scatter()
-        else:
-            self._search_by_spectrum()
-        self.sorted = SortedComponents(self.model, self.noise, self.search, self._expected_rate)
+        # A line at the carrier would take up a part of the receiver's offset, which is then subtracted first.
+        is_without_offset = bool(earlier and earlier.is_without_offset)
+        self._take_apart(average, self._offset_in(average) if is_without_offset else None, earlier)
+        if self.offset and not self.lines_at_the_carrier():
+            self._take_apart(average, None, None)
+        elif (
+            not self.offset
+            and self.lines_at_the_carrier()
+            and (offset := self._offset_in(average)).is_evident
+        ):
+            self._take_apart(average, offset, None)
         fit = partial(
             Families,
             model=self.model,
@@ -107,6 +112,36 @@ class InterimAnalysis:
             self.families = fit(self.groups)
         self.wanted = regions.wanted(np.array([group.exponent.imag for group in self.groups]))
         self.lines = [group for group, wanted in zip(self.groups, self.wanted, strict=True) if wanted]
+
+    def start(self) -> Start:
+        """What the next analysis of this run takes from this one."""
+        return Start(self.model, self.measured, bool(self.offset))
+
+    def _take_apart(self, average: Average, offset: Offset | None, earlier: Start | None) -> None:
+        """Finds and sorts the components of the average, less this offset."""
+        self.offset, self.average = offset, average.less(offset.value) if offset else average
+        self.spectrum: ComplexArray = fft.fft(self.average.mean)
+        is_alike = earlier and (earlier.measured, earlier.is_without_offset) == (self.measured, bool(offset))
+        self.model: ComponentModel = ComponentModel(
+            self.spectrum, earlier.model if earlier and is_alike else None
+        )
+        if self.measured:
+            self._search_by_scatter()
+        else:
+            self._search_by_spectrum()
+        self.sorted = SortedComponents(self.model, self.noise, self.search, self._expected_rate)
+
+    def lines_at_the_carrier(self) -> list[Group]:
+        """Those that have a component which overlaps a constant."""
+        overlaps = lorentzians.overlap(np.zeros(1, complex), self.model.exponents, self.model.points)[0]
+        return [group for group in self.sorted.groups if overlaps[group.members].max() > _AT_THE_CARRIER]
+
+    def _offset_in(self, average: Average) -> Offset:
+        if self.measured:
+            noise = noises.from_scans(average)
+        else:
+            noise = noises.from_spectrum(average, fft.fft(average.mean), has_lines=True)
+        return offset_at_the_end(average.mean, noise.floor[0] / len(average.mean))
 
     def _search_by_scatter(self) -> None:
         """Lines that have not been fitted yet can pass for shared noise, so that is measured again."""
@@ -132,6 +167,7 @@ class InterimAnalysis:
 
     def _search(self, noise: noises.Noise) -> None:
         bank = self.average.bank
+        noise = replace(noise, of_offset=self.offset.error**2) if self.offset else noise
         everywhere = [row.size for row in bank.rows]
         inside, outside = (
             self.budget.threshold(partial(bank.tests, counts), noise.samples)
@@ -221,10 +257,17 @@ class InterimAnalysis:
     def _disguised(self, rate: float, limit: float) -> Iterator[tuple[float, float]]:
         """The amplitude and the frequency of lines that could have been taken for something else."""
         model, found = self.model, self.sorted
+        # The limit is tested again after every block, so each test gets a share of the rate.
+        errors = -ndtri(self.options.false_stop_rate / 3)
+        left = np.concatenate([found.offsets, *(group.members for group in found.spurs)])
+        left = left[np.argsort(-np.abs(model.amplitudes[left]), kind="stable")]
+        while len(left):
+            omega, is_offset = model.exponents[left[0]].imag, left[0] in found.offsets
+            is_near = np.abs(lorentzians.wrap(model.exponents[left].imag - omega)) < 2 * rate
+            members, left = left[is_near], left[~is_near]
+            if self.regions.wanted(np.array(omega)):
+                yield largest_line_under(model, members, is_offset, rate, self.noise.bins, errors), omega
         doubtful = [index for group in found.misfit for index in group.members]
-        for index in (*found.offsets, *(index for group in found.spurs for index in group.members)):
-            exponent = 1j * model.exponents[index].imag - rate
-            doubtful += [index] * (cost_of(model, index, exponent, self.noise.weighting) < _RULED_OUT)
         for exponent, amplitude in zip(model.exponents[doubtful], model.amplitudes[doubtful], strict=True):
             if self.regions.wanted(np.array(exponent.imag)):
                 # This is what the filter of the expected width makes of the component.

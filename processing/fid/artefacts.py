@@ -8,7 +8,7 @@ from scipy import fft
 
 from spinstop.processing.fid.component_fit import Stretch
 from spinstop.processing.fid.components import ComponentModel
-from spinstop.processing.fid.lorentzians import neighbours, shapes
+from spinstop.processing.fid.lorentzians import Indices, jacobian, neighbours, shapes, spectrum
 from spinstop.processing.types import ComplexArray, RealArray
 
 RINGING_STRENGTH = 9.0
@@ -90,3 +90,41 @@ def cost_of(model: ComponentModel, index: int, exponent: complex, variance: Real
     wanted = stretch.residual + old.amplitudes @ before
     left = wanted - np.linalg.lstsq(after.T, wanted)[0] @ after
     return float(np.vdot(left, left).real) - stretch.misfit
+
+
+def cost_of_slope(model: ComponentModel, members: Indices, variance: float) -> float:
+    """The rise in misfit with a straight line in place of these components, in noise of this variance."""
+    part, points = model.part(members), model.points
+    wanted = model.residual + spectrum(part.exponents, part.amplitudes, points)
+    straight = fft.fft([np.ones(points), np.linspace(-1, 1, points)]).T
+    left = wanted - straight @ np.linalg.lstsq(straight, wanted)[0]
+    return float(np.vdot(left, left).real - np.vdot(model.residual, model.residual).real) / variance
+
+
+def largest_line_under(
+    model: ComponentModel, members: Indices, is_offset: bool, rate: float, variance: RealArray, errors: float
+) -> float:
+    """The upper limit on the amplitude of a line that an offset or a spur has taken up.
+
+    Args:
+        model: The components.
+        members: The offset or the spur, and then weaker undamped components that may be part of the line.
+        is_offset: Its frequency is known to be zero.
+        rate: The decay rate of the line.
+        variance: The noise of each point of the spectrum.
+        errors: The standard errors by which the limit lies over the estimate.
+    """
+    points, own = model.points, model.part(members)
+    omega = 0.0 if is_offset else own.exponents[0].imag
+    lines = 1j * (omega + rate * np.linspace(-1, 1, 5)) - rate
+    stretch = Stretch(np.append(lines, own.exponents), model.residual, variance)
+    at, weights = stretch.phasors, stretch.weights
+    wanted = stretch.residual + own.amplitudes @ shapes(own.exponents, points, at) * weights
+    if is_offset:
+        free = shapes(np.array([-1e-6 / points + 0j]), points, at)
+    else:
+        free = jacobian(np.array([1j * omega - 0.01 / points]), points, at)
+    basis, rows = np.linalg.qr((free * weights).T)[0], shapes(lines, points, at) * weights
+    rows -= rows @ basis.conj() @ basis.T
+    energies = np.vecdot(rows, rows).real + 1e-300
+    return float(np.max(np.abs(rows.conj() @ wanted) / energies + errors / np.sqrt(2 * energies)))

@@ -1,5 +1,7 @@
 """The running average, and the running sums from which its noise is measured."""
 
+from copy import copy
+
 import numpy as np
 from scipy import fft
 
@@ -59,6 +61,12 @@ class Average:
         spectra = fft.fft(noise)
         self.bin_scatter += (spectra.real**2 + spectra.imag**2).sum(axis=0)
         self._response = None
+
+    def less(self, offset: complex) -> "Average":
+        """The average as it is now, with a constant taken from every scan. No scan may be added to it."""
+        other = copy(self)
+        other.mean, other._response = self.mean - offset, None
+        return other
 
     def response(self) -> ComplexArray:
         """The bank's output for the mean."""

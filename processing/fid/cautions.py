@@ -1,10 +1,13 @@
 """What the user is told about the average of an FID run, besides its lines."""
 
 from collections.abc import Iterator, Sequence
+from math import sqrt
 
 import numpy as np
 
 from spinstop.processing.fid.analysis import InterimAnalysis
+from spinstop.processing.fid.artefacts import cost_of_slope
+from spinstop.processing.fid.grouping import Group
 from spinstop.processing.fid.noise import FEWEST_SCANS
 from spinstop.processing.fid.search import MOST_COMPONENTS
 from spinstop.processing.linalg.line import Line
@@ -14,6 +17,13 @@ from spinstop.processing.rule.wording import listed
 # The user is told of noise that the scans share once it doubles the variance of their average.
 _NOTABLY_SHARED = 2.0
 _MOST_NAMED = 3
+# The user is told of an offset under a line once its error is so many times that which noise gives the line.
+_LIMITING_OFFSET = 3.0
+# A baseline that falls to zero in a straight line looks like a decay by 2.1 factors of e within the record.
+_BASELINE_DECAY = 2.4
+# A line is no baseline if its exponent times the record's length is over the first value, or if a straight
+# line raises the misfit by the second.
+_NO_BASELINE, _NOT_A_SLOPE = 8.0, 6.5
 
 
 def failed_checks(analysis: InterimAnalysis, spurs: Sequence[Line]) -> Iterator[FailedCheck]:
@@ -47,6 +57,24 @@ def failed_checks(analysis: InterimAnalysis, spurs: Sequence[Line]) -> Iterator[
             f"the line at {places} decays so little within the record that it could be a spur",
             "It counts as a line. A blank run, a longer record or more transients would settle the question.",
         )
+    if any(_may_be_baseline(group, analysis) for group in analysis.lines):
+        yield FailedCheck(
+            "sloping_baseline",
+            "the line at the carrier cannot be told from a sloping baseline",
+            "It counts as a line. Move the carrier: a resonance moves, and a baseline stays. A phase cycle "
+            "or a blank run removes a baseline.",
+        )
+    if (offset := analysis.offset) and any(
+        offset.error * sqrt(group.strength) > _LIMITING_OFFSET * abs(group.amplitude)
+        for group in analysis.lines_at_the_carrier()
+        if any(group is line for line in analysis.lines)
+    ):
+        yield FailedCheck(
+            "receiver_offset",
+            "the line at the carrier outlasts the record, and an offset seems to lie under it",
+            "Its errors are widened, which can put a precision out of reach. Use a phase cycle, record for "
+            "longer, or move the carrier away from the line.",
+        )
     yield from _shape_checks(analysis) if analysis.lines else _artefact_checks(analysis)
 
 
@@ -67,6 +95,15 @@ def remarks(analysis: InterimAnalysis) -> Iterator[str]:
         )
     if len(analysis.model.exponents) >= MOST_COMPONENTS:
         yield "The spectrum is crowded, and its weakest lines are not listed."
+
+
+def _may_be_baseline(group: Group, analysis: InterimAnalysis) -> bool:
+    """Whether a straight line fits as well. A line that plainly decays is doubted only beside an offset."""
+    model, offsets = analysis.model, analysis.sorted.offsets
+    turn = group.exponent * model.points
+    if abs(turn) > _NO_BASELINE or not (analysis.offset or len(offsets) or -turn.real < _BASELINE_DECAY):
+        return False
+    return cost_of_slope(model, np.append(group.members, offsets), analysis.noise.floor[0]) < _NOT_A_SLOPE
 
 
 def _shape_checks(analysis: InterimAnalysis) -> Iterator[FailedCheck]:

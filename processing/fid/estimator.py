@@ -104,7 +104,7 @@ class FidEstimator:
         self._analysis = InterimAnalysis(
             average, self._regions, self._options, budget, earlier, self._reference
         )
-        self._starts = {rebuilds: Start(self._analysis.model, self._analysis.measured)}
+        self._starts = {rebuilds: self._analysis.start()}
         history = self._scans.stack.history if isinstance(self._scans, Aligner) else self._unaligned
         findings = findings_of(self._analysis, self._acquisition, self._shift)
         return replace(findings, stretches=partial(history.stretches, self._shift))

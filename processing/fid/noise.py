@@ -36,11 +36,14 @@ class Noise:
     """`cells` is as well known as the scatter of this many scans would be."""
     rough_bins: RealArray
     smoothing: int
+    of_offset: float = 0.0
+    """That of an offset which has been subtracted. It lies in the point at the carrier."""
 
     @cached_property
     def bins(self) -> RealArray:
         """For each point of the spectrum, smoothed no more than is needed."""
         smooth = uniform_filter1d(self.rough_bins, self.smoothing, mode="wrap")
+        smooth[0] += self.of_offset * len(smooth) ** 2
         return np.maximum(smooth, 1e-6 * np.median(self.rough_bins))
 
     @cached_property

@@ -66,7 +66,7 @@ def loss_check(aligner: Aligner, lines: Sequence[Line]) -> Iterator[FailedCheck]
         yield FailedCheck(
             "line_lost",
             f"the line was missing from about {lost:,} of the scans",
-            f"It moved too fast to be followed, or its signal fell, so amplitudes are up to "
+            f"A pulse failed, the signal fell, or it moved too fast to be followed, so amplitudes are up to "
             f"{100 * share:.0f} % too low. Check the sample and the pulse, and let the magnet settle.",
             withholds_goal=share > _MOST_LOST,
         )

@@ -33,6 +33,8 @@ _NOISE_MEMORY, _NOISE_PRIOR = 128.0, 2.0
 _JUMP_POOL = 60.0
 # The line counts as lost once its absence is this much likelier than its presence, in log-likelihood.
 _LOST = 16.0
+# A single scan counts as empty from this log-likelihood on. Noise does that to under one scan in 250,000.
+_EMPTY = 10.0
 
 
 class Scatter:
@@ -72,11 +74,24 @@ class Scatter:
 
 
 class Loss:
-    """Counts the scans that lack the line, by a cumulative sum (Page, Biometrika 41, 100, 1954)."""
+    """Counts the scans that lack the line.
+
+    Runs of such scans are found by a cumulative sum (Page, Biometrika 41, 100, 1954). Single ones, as when a
+    pulse fails now and then, are found where each scan shows the line.
+    """
 
     def __init__(self) -> None:
-        self.scans = 0
+        self._in_runs = self._single = 0
         self._sum, self._doubtful = 0.0, 0
+
+    @property
+    def scans(self) -> int:
+        return max(self._in_runs, self._single)
+
+    def add_each(self, scores: RealArray, power: float, noise: RealArray) -> None:
+        """Takes the amplitude score of each scan, the template's power, and `Scatter.noise`."""
+        # Empty scans add to the scatter of the amplitude, but not to that of the decay rate.
+        self._single += int(np.sum(-(power + sqrt(2 * power) * scores) > _EMPTY * noise[1]))
 
     def add(self, count: int, score: float, power: float, noise: float) -> None:
         """Takes the mean amplitude score of `count` scans, the template's power, and the score's variance."""
@@ -84,7 +99,7 @@ class Loss:
         self._sum = min(max(self._sum + log_ratio, 0.0), _LOST + 2)
         self._doubtful = self._doubtful + count if self._sum else 0
         if self._sum > _LOST:
-            self.scans, self._doubtful = self.scans + self._doubtful, 0
+            self._in_runs, self._doubtful = self._in_runs + self._doubtful, 0
 
 
 @dataclass(frozen=True)
@@ -154,6 +169,7 @@ class Follower:
         if template.power >= VISIBLE and self._is_restless(scores):
             return None
         self.scatter.add(scores)
+        self.loss.add_each(scores[:, 0].real, template.power, self.scatter.noise)
         middle = times.mean(keepdims=True)
         expected = np.concatenate(motion.forecast(middle))
         motion.advance(middle[0], count)
@@ -181,6 +197,7 @@ class Follower:
         # A scan that a burst has hit shows that in its amplitude and decay too.
         loudness = max(float(np.mean(scores.real**2 / self.scatter.noise)) / 4, 1.0)
         self.scatter.add(scores.real + 0j)
+        self.loss.add_each(scores[:, 0].real, template.power, self.scatter.noise)
         return self._update(times, peak, scores[0], self.scatter.noise * min(loudness, 4.0), True)
 
     def _update(

@@ -16,6 +16,7 @@ from scipy import fft
 from spinstop.processing.fid.average import batches
 from spinstop.processing.fid.drift.corrections import phasors
 from spinstop.processing.fid.noise import running_median
+from spinstop.processing.fid.offset import offset_at_the_end
 from spinstop.processing.linalg.inversion import hsvd_poles
 from spinstop.processing.rule.evidence import evidence
 from spinstop.processing.types import ComplexArray, RealArray
@@ -125,7 +126,10 @@ def offset_in(signal: ComplexArray) -> complex:
         return complex(level) if abs(level) > 1.5 * sigma else 0j
     # A broad line near the carrier reaches into the first half of the record only.
     is_level = abs(late) > 5 * sigma and abs(middle - late) < 0.1 * abs(late) + 2.5 * sigma
-    return complex(late) if is_level else 0j
+    if is_level:
+        return complex(late)
+    offset = offset_at_the_end(signal, sigma**2 / float(windows[2] @ windows[2]))
+    return offset.value if offset.is_evident else 0j
 
 
 def _spurs_in(signal: ComplexArray, sums: ComplexArray, sizes: RealArray) -> ComplexArray:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from support.runs import analyse, frequencies, noise, replay, scans, signal
+from support.runs import DWELL_S, analyse, frequencies, noise, replay, scans, signal
 
 POINTS = np.arange(256)
 
@@ -43,6 +43,57 @@ def test_a_line_keeps_its_amplitude_under_ringing_and_an_offset_and_needs_no_war
     assert line.amplitude == pytest.approx(2, abs=3 * line.amplitude_se)
     assert line.amplitude_se < 0.1 * line.amplitude
     assert verdict.warnings == ()
+
+
+@pytest.mark.parametrize(
+    "envelope",
+    [np.exp(-((POINTS / 100) ** 2)), np.sinc(POINTS / 90) * np.exp(-POINTS / 90), (1 - 0.02j * POINTS) ** -3],
+    ids=["gaussian", "flat-topped", "lopsided"],
+)
+@pytest.mark.parametrize("offset", [0.3j, -0.5, 1 + 1j])
+def test_an_offset_does_not_change_a_line_of_any_shape_at_the_carrier(envelope, offset):
+    fid = 2 * envelope * np.exp(0.005j * POINTS) + noise(0, 128)
+    (plain,), (line,) = (analyse(each, align=False).lines for each in (fid, fid + offset))
+    assert line.amplitude == pytest.approx(2, abs=3 * line.amplitude_se)
+    assert line.amplitude_se < 2 * plain.amplitude_se
+
+
+@pytest.mark.parametrize("frequency_hz", [0, 137])
+def test_a_line_under_a_strong_offset_or_spur_is_not_declared_absent(frequency_hz):
+    def verdict(amplitude, seed):
+        lines = [(frequency_hz, 0, 3), (frequency_hz + 0.5, 4, amplitude * 1j**seed)]
+        return replay(scans(lines, seed, 400), absent_amplitude=0.14, line_width_hz=4, align=False)
+
+    for seed in range(4):
+        there, absent = verdict(0.16, seed), verdict(0, seed)
+        assert not there.stop or any(not line.undamped for line in there.lines)
+        assert absent.goal_met
+
+
+def test_the_user_is_told_when_an_offset_limits_the_precision():
+    verdict = analyse(10 * np.exp(-((POINTS / 170) ** 2)) + 8j + noise(0, 128), align=False)
+    (line,) = verdict.lines
+    assert line.amplitude == pytest.approx(10, abs=3 * line.amplitude_se)
+    assert "receiver_offset" in verdict.failed_checks
+
+
+def test_an_offset_is_not_smeared_into_a_line_that_drifts_away_from_the_carrier():
+    turns = np.exp(2j * np.pi * np.outer(np.linspace(0, -12, 128), POINTS * DWELL_S))
+    fid = signal([(-2, 5, 8)]) * turns + noise(0, 128)
+    (plain,), (line,) = (analyse(each).lines for each in (fid, fid + 0.6))
+    assert line.amplitude == pytest.approx(plain.amplitude, abs=plain.amplitude_se)
+
+
+@pytest.mark.parametrize("end", [0, 0.3, -0.5])
+def test_a_sloping_baseline_is_never_listed_unnamed(end):
+    verdict = replay(0.6j * np.linspace(1, end, 256) + noise(0, 64))
+    assert "sloping_baseline" in verdict.failed_checks or not verdict.stop
+
+
+def test_a_weak_line_on_resonance_is_not_called_a_baseline():
+    verdicts = [replay(scans([(0, 4, 0.15)], seed, 128)) for seed in range(8)]
+    assert all(verdict.stop for verdict in verdicts)
+    assert sum("sloping_baseline" in verdict.failed_checks for verdict in verdicts) <= 1
 
 
 def test_ringing_costs_a_lopsided_line_little_precision():

@@ -26,6 +26,15 @@ def test_jitter_of_a_strong_line_is_taken_out_scan_by_scan():
     assert max(line.width_hz for line in analyse(transients, align=False).lines) > 10
 
 
+@pytest.mark.parametrize("share", [0.06, 0.25])
+def test_pulses_that_fail_now_and_then_are_counted(share):
+    fired = np.random.default_rng(1).uniform(size=(256, 1)) > share
+    verdict = analyse(fired * signal([(100, 5, 3)]) + noise(0, 256))
+    (warning,) = (each for each in verdict.warnings if "missing from" in each)
+    assert int(re.search(r"about (\d+) of", warning)[1]) == pytest.approx((~fired).sum(), abs=3)
+    assert verdict.goal_met == (share < 0.1)
+
+
 def test_jitter_well_over_the_line_width_loses_no_height():
     for seed in range(4):
         rng = np.random.default_rng(seed)
