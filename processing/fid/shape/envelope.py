@@ -16,6 +16,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import zpotrf, ztrtrs
 from scipy.special import chdtrc
 
@@ -134,10 +135,12 @@ class SharedShape:
         assume neither.
         """
         used, start = self._used, 1 + self.h.sum()
-        covariance = np.linalg.inv(self._normal[:used, :used])
-        # The shape as a linear function of the data: its response to each sub-average, and its covariance.
-        to_shape = [covariance @ each.shape[:used, : len(b.bins)].conj() for b, each in self._pairs()]
-        of_shape = covariance + sum(
+        # The terms of a long series differ in size by many powers of ten, and rounding would give negative
+        # variances. So the shape is taken as h = `mixing`·u, where u has the variance 1 in even noise.
+        mixing = solve_triangular(self._lower[:used, :used], np.eye(used), lower=True, trans="C")
+        # u as a linear function of the data: its response to each sub-average, and its covariance.
+        to_shape = [(mixing.T @ each.shape[:used, : len(b.bins)]).conj() for b, each in self._pairs()]
+        of_shape = np.eye(used) + sum(
             (each * (band.excess - 1)) @ each.conj().T
             for band, each in zip(self.bands, to_shape, strict=True)
         )
@@ -158,6 +161,7 @@ class SharedShape:
             by_shape = -linear.coupling[chosen, :used] * factors
             by_shape[: 2 * count] += np.repeat([1, -1j], count)[:, None] / start
             by_shape[2 * count :] += np.concatenate(by_h.transpose(1, 0, 2))
+            by_shape = by_shape @ mixing
             direct = linear.estimator[chosen] * factors
             variances = np.abs(direct) ** 2 @ np.append(band.excess, np.ones(2 * count))
             variances = (variances + np.vecdot(by_shape, by_shape @ of_shape).real) / 2 * self._level
@@ -235,7 +239,7 @@ class SharedShape:
         normal, self._gradient = rows.conj() @ rows.T, rows.conj() @ residual
         prior = (np.arange(2, count + 2) / _PRIOR_TERM) ** 2 + 1e-12 * normal.diagonal().real
         self._normal = normal + np.diag(prior) + _PRIOR_SUM**-2
-        lower = zpotrf(self._normal, lower=True)[0]
+        lower = self._lower = zpotrf(self._normal, lower=True)[0]
         scores = ztrtrs(lower, self._gradient, lower=True)[0]
         gains, left, values = np.abs(scores) ** 2, np.vdot(residual, residual).real, len(residual)
         # Where even all terms leave more than noise, a term is priced against what they leave.
