@@ -96,7 +96,7 @@ def _mole_fractions(result: CpmgResults) -> list[Quantity]:
 
 
 def _t2(result: CpmgResults) -> list[Quantity]:
-    note = "logarithmic mean of the components" if len(result.decays) > 1 else ""
+    note = "logarithmic mean of the lasting components" if len(result.decays) > 1 else ""
     return Answer("T2", "t2_s", "s", note)(result) if not result.compounds else []
 
 

@@ -65,7 +65,7 @@ _LINES = ResultTable(
     ),
     numbered="Line",
     note=_note,
-    empty="No line stands over the noise.",
+    empty="No line stands over the noise in the searched part of the spectrum.",
     in_spectrum=True,
 )
 
