@@ -141,7 +141,7 @@ class InterimAnalysis:
             noise = noises.from_scans(average)
         else:
             noise = noises.from_spectrum(average, fft.fft(average.mean), has_lines=True)
-        return offset_at_the_end(average.mean, noise.floor[0] / len(average.mean))
+        return offset_at_the_end(average.mean, noise.weighting[0] / len(average.mean))
 
     def _search_by_scatter(self) -> None:
         """Lines that have not been fitted yet can pass for shared noise, so that is measured again."""
