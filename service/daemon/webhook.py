@@ -12,6 +12,7 @@ from pydantic_core import to_json
 
 from spinstop.service.daemon.config import Config, is_loopback
 from spinstop.service.models import Run
+from spinstop.service.present.outcomes import outcome
 from spinstop.service.present.words import sentence_at_end
 
 log = logging.getLogger(__name__)
@@ -49,8 +50,9 @@ class Webhook:
             log.warning("The webhook is too far behind, and a message was dropped", extra={"event": event})
 
     def post_ending(self, run: Run) -> None:
-        ending = f"ended as {run.reason} after {run.transients:,} transients."
-        self.post("run_ended", f"{ending} {run.error or sentence_at_end(run.sentence)}".rstrip(), run)
+        ending = f"{outcome(run).words} after {run.transients:,} transients."
+        cause = run.error or sentence_at_end(run.sentence, run.reason)
+        self.post("run_ended", f"{ending} {cause}".rstrip(), run)
 
     def close(self) -> None:
         """Gives the last messages a moment to leave."""

@@ -145,6 +145,8 @@ def test_the_webhook_hears_of_checks_and_endings_and_a_dead_one_delays_nothing(l
     assert told(lab, "check_failed", run["id"])["check"] == "receiver_dead"
     assert told(lab, "run_ended", run["id"])["run"] == run
     assert [each["event"] for each in lab.hook.messages].count("check_failed") == 1
+    absent = daemon.wait(daemon.start_run(sample="noise", absent_amplitude=100, repetition_s=0.001))
+    assert ": Absent after" in told(lab, "run_ended", absent["id"])["text"]
     assert "a-secret-path" not in daemon.log()
 
 
