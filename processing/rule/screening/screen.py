@@ -57,6 +57,8 @@ class Screen:
         self._rejections = Rejections()
         self._sound = np.empty((0, 2))
         """ln(power) and ln(noise) of the latest sound scans."""
+        self._is_whole = True
+        """They still start with the run's first sound scan."""
         self._seen: deque[RealArray] = deque(maxlen=_REMEMBERED_SCANS)
         self._held: list[_Scan] = []
         self._step: Step | None = None
@@ -129,7 +131,7 @@ class Screen:
                 waiting = self._await_recovery(waiting, self._step)
                 continue
             levels = np.vstack([self._sound, *(scan.levels[:2] for scan in waiting)])
-            step = find_step(levels, waiting[0].values.size) if self._by_level else None
+            step = find_step(levels, waiting[0].values.size, self._is_whole) if self._by_level else None
             if step is None:
                 return kept + self._accept(waiting)
             sound_before = max(step.start - len(self._sound), 0)
@@ -179,6 +181,7 @@ class Screen:
                 self._rejections.end_streak()
                 kept.append(scan)
                 latest = own
+        self._is_whole &= len(self._sound) + len(kept) <= _REMEMBERED_SCANS
         self._sound = np.vstack([self._sound, *(scan.levels[:2] for scan in kept)])[-_REMEMBERED_SCANS:]
         return kept
 

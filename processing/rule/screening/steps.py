@@ -42,20 +42,25 @@ class Step(NamedTuple):
         return bool(moved.mean() > 0.5 or moved.max() < -1)
 
 
-def find_step(levels: RealArray, size: int) -> Step | None:
+def find_step(levels: RealArray, size: int, is_whole: bool = True) -> Step | None:
     """The step in a series of scans, if there is one.
 
     Args:
         levels: ln(power) and ln(noise) of each scan, in their order.
         size: The values in one scan, which sets the least scatter of its levels.
+        is_whole: The series starts with the run's first scan. Otherwise its first few scans set no level, as
+            they may be loud by chance.
     """
-    count = len(levels)
-    if count < 3 or np.ptp(levels, axis=0).min() < _LEAST_STEP:
+    count, earliest = len(levels), 2 if is_whole else SIDE
+    if count <= earliest or np.ptp(levels, axis=0).min() < _LEAST_STEP:
         return None
     # A median of three removes single loud scans, and leaves a step where it is.
     padded = np.vstack([levels[1:2], levels, levels[-1:]])
     smooth = median(np.stack([padded[:-2], padded[1:-1], padded[2:]]))
-    sums, starts = np.cumsum(smooth - smooth.mean(axis=0), axis=0)[1:-1], np.arange(2, count)
+    sums, starts = (
+        np.cumsum(smooth - smooth.mean(axis=0), axis=0)[earliest - 1 : -1],
+        np.arange(earliest, count),
+    )
     common = np.abs(sums).min(axis=1) * (sums[:, POWER] * sums[:, NOISE] > 0)
     start = int(starts[np.argmax(common / np.sqrt(starts * (count - starts)))])
     before, after = levels[max(start - SIDE, 0) : start], levels[start : start + SIDE]

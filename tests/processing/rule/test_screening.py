@@ -30,6 +30,14 @@ def test_a_lasting_change_of_gain_never_becomes_normal_and_fails_the_run(gain):
     )
 
 
+@pytest.mark.parametrize("first", range(40, 48))
+def test_a_few_loud_scans_are_not_taken_for_the_old_level_later_on(first):
+    transients, screen = noise(0, 200), Screen()
+    transients[first : first + 3] *= 1.6
+    assert sum(len(screen.keep(block)) for block in transients.reshape(-1, 8, 256)) == 200
+    assert screen.failure() is None
+
+
 def test_a_spoiled_scan_does_not_reach_the_average():
     transients = scans(LINE, 1, 32)
     transients[11] += 200 * noise(2, 1)[0]
