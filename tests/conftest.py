@@ -5,6 +5,8 @@ from pathlib import Path
 # Before numpy loads, and inherited by every process that a test starts.
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(name, "1")
+# The seed of every simulated run that names none. support/seeded.py hands it to the daemons.
+os.environ.setdefault("TEST_SEED", "1")
 # Without cached bytecode, each of those processes would take half a second more to compile the package.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 # A shell starts a background job with Ctrl-C ignored, and the commands under test would inherit that.

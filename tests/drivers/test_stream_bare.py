@@ -15,7 +15,8 @@ from hypothesis import strategies as st
 from spinstop.drivers.driver import InstrumentError
 from spinstop.drivers.registry import create_driver
 from spinstop.drivers.stream_bare import BareSamples
-from support.instruments import background, driver_for, free_port, order, read, terminal
+from support.instruments import background, driver_for, order, read, terminal
+from support.ports import free_port
 
 ACQUISITION = {"shape": [16], "dwell_s": 1e-4, "spectrometer_mhz": 2.15}
 RAMP = np.arange(16) * (100 - 3j)

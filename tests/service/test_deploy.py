@@ -3,7 +3,6 @@
 import re
 import shlex
 import shutil
-import socket
 import subprocess
 from contextlib import ExitStack
 from pathlib import Path
@@ -16,6 +15,7 @@ from spinstop.service.cli.bridge import load_bridge_config
 from spinstop.service.daemon.config import create_drivers, load_config
 from support.command import spinstop
 from support.daemon import SPINSTOP, wait_for
+from support.ports import free_port
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 
@@ -43,15 +43,14 @@ def test_the_configurations_agree_as_they_are_shipped():
 @pytest.mark.process
 def test_the_unit_the_worker_and_the_bridge_work_together(tmp_path, monkeypatch):
     """With a token, the bridge's secret and CURVE switched on. Remote starts need Windows."""
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        worker_address = f"127.0.0.1:{free.getsockname()[1]}"
+    worker_address = f"127.0.0.1:{free_port()}"
     monkeypatch.setenv("SPINSTOP_TOKEN", "a-token-for-the-tests")
     (tmp_path / "secret.txt").write_text("sixteen or more characters\r\n")
 
     def moved(text):
         text = re.sub(r"/etc/spinstop|/var/lib/spinstop", str(tmp_path), text)
         text = re.sub(r"(daemon-host|0\.0\.0\.0):8767", worker_address, text)
-        return text.replace("0.0.0.0", "127.0.0.1").replace("8765", "0").replace("8766", "*")
+        return re.sub(r"\b8766\b", "*", re.sub(r"\b8765\b", "0", text.replace("0.0.0.0", "127.0.0.1")))
 
     def start(arguments):
         command = [*SPINSTOP, *map(moved, arguments)]
@@ -74,7 +73,7 @@ def test_the_unit_the_worker_and_the_bridge_work_together(tmp_path, monkeypatch)
 
         with Client(daemon.stdout.readline().split()[-1]) as client:
             wait_for(lambda: client.instruments()[1].connected)
-            run = client.wait(client.start(sample="noise", count=8, repetition_s=0), timeout_s=120)
+            run = client.wait(client.start(sample="noise", count=8, seed=1), timeout_s=120)
             assert (run.reason, client.health().worker.pid) == ("goal_met", worker.pid)
         daemon.terminate()
         assert daemon.wait() == 0

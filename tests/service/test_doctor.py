@@ -21,7 +21,8 @@ from spinstop.simulator.band import SAMPLES
 from support.command import spinstop
 from support.daemon import SPINSTOP, toml, wait_for
 from support.folder import save_block
-from support.instruments import background, driver_for, free_port, order, prospa, read
+from support.instruments import background, driver_for, order, prospa, read
+from support.ports import free_port
 
 FID = Acquisition(shape=(1024,), dwell_s=1e-4, spectrometer_mhz=2.15, full_scale=1000)
 TIME_S = np.arange(1024) * 1e-4

@@ -13,12 +13,15 @@ import pytest
 
 from spinstop.drivers.formats import read_recording
 from spinstop.simulator.presets import preset
-from support.daemon import Daemon, wait_for
-from support.instruments import Cutter, Program, bridge, console, free_port, prospa
+from support.daemon import SEEDED, Daemon, wait_for
+from support.instruments import Cutter, Program, bridge, console, prospa
+from support.ports import free_port
 
 pytestmark = pytest.mark.process
 
 SAMPLE = ["--sample=halbach", "--pace-s=0.02"]
+# At this pace, even a busy computer passes an order on to the console before the next scan ends.
+SLOW_SAMPLE = ["--sample=halbach", "--pace-s=0.4"]
 CYCLE = 4
 # Where only the link is under test, the analysis is kept to one large block, with no alignment.
 ENDLESS = {"advice_only": True, "block_size": 256, "align": False}
@@ -36,14 +39,19 @@ def lab(tmp_path_factory):
         kea = stack.enter_context(bridge(spool, "--config", settings))
         cutter = stack.enter_context(Cutter(kea.address))
         stream, serial = (stack.enter_context(console(*SAMPLE, *more)) for more in ([], ["--serial"]))
+        slow = {
+            name: stack.enter_context(console(*SLOW_SAMPLE, *more))
+            for name, more in (("slow-stream", []), ("slow-serial", ["--serial"]))
+        }
         instruments = {
+            **{name: {"driver": "stream", "address": each.address} for name, each in slow.items()},
             "kea2": {"driver": "kea2", "address": cutter.address, "secret_file": secret},
             "stream": {"driver": "stream", "address": stream.address},
             "serial": {"driver": "stream", "address": serial.address},
             "spare": {"driver": "stream", "address": spare},
             "impatient": {"driver": "kea2", "address": f"tcp://127.0.0.1:{free_port()}", "timeout_s": 4},
         }
-        daemon = stack.enter_context(Daemon(folder, instruments))
+        daemon = stack.enter_context(Daemon(folder, instruments, worker={"silence_timeout_s": 120}))
         yield SimpleNamespace(**locals())
 
 
@@ -53,6 +61,13 @@ def instrument(request, lab):
     with ExitStack() as stack:
         name = request.param
         yield name, stack.enter_context(prospa(lab.spool, *SAMPLE)) if name == "kea2" else getattr(lab, name)
+
+
+@pytest.fixture(params=["kea2", "slow-stream", "slow-serial"])
+def slow_instrument(request, lab):
+    with ExitStack() as stack:
+        name = request.param
+        yield name, lab.slow.get(name) or stack.enter_context(prospa(lab.spool, *SLOW_SAMPLE))
 
 
 def stored(daemon, run_id):
@@ -93,14 +108,14 @@ def test_every_way_of_ending_stops_the_console_with_all_its_scans_stored(lab, in
         assert listed(daemon, name)["detail"].endswith("idle")
 
 
-def test_the_console_stops_within_one_phase_cycle_of_the_verdict(lab, instrument):
+def test_the_console_stops_within_one_phase_cycle_of_the_verdict(lab, slow_instrument):
     """The worker, and then the console, are held still, so that the machine's load does not come into it."""
-    (name, standin), daemon = instrument, lab.daemon
+    (name, standin), daemon = slow_instrument, lab.daemon
     worker = psutil.Process(daemon.worker_pid())
     worker.suspend()
     try:
-        run_id = daemon.start_run(instrument=name, count=8)
-        daemon.wait(run_id, lambda run: run["transients"] >= 9)
+        run_id = daemon.start_run(instrument=name, count=CYCLE, block_size=CYCLE)
+        daemon.wait(run_id, lambda run: run["transients"] > CYCLE)
         with standin.frozen():
             worker.resume()
             daemon.wait(run_id, lambda run: run["state"] == "stopping")
@@ -230,7 +245,7 @@ def test_the_console_stops_when_the_daemon_is_killed_or_shut_down(tmp_path):
 
 
 def test_the_example_script_runs_to_its_goal(lab):
-    with Program(Path(__file__).parents[2] / "docs" / "examples" / "console_script.py", lab.spare):
+    with Program(*SEEDED, Path(__file__).parents[2] / "docs" / "examples" / "console_script.py", lab.spare):
         run = lab.daemon.wait(lab.daemon.start_run(instrument="spare", false_stop_rate=1e-6))
     tallest = max(run["lines"], key=lambda line: line["amplitude"])
     assert run["reason"] == "goal_met"

@@ -20,7 +20,8 @@ from spinstop.drivers.wire.frames import Frame, Type
 from spinstop.processing.types import SettingError
 from support.command import spinstop
 from support.daemon import Daemon, wait_for
-from support.instruments import Cutter, driver_for, free_port, order, read
+from support.instruments import Cutter, driver_for, order, read
+from support.ports import free_port
 
 SECRET = "sixteen letters, ü"
 EXAMPLES = Path(__file__).parents[2] / "docs" / "examples"
@@ -32,6 +33,7 @@ import cmath, random, sys, time
 sys.path.insert(0, ".")
 from spinstop_sender import Acquisition, Sender
 
+random.seed(1)
 fid = Acquisition(shape=128, dwell_s=1e-4, spectrometer_mhz=2.15, phase_cycle=4)
 with Sender("tcp://127.0.0.1:{port}", fid, listen=False, secret="{secret}") as sender:
     run = next(sender.runs())
@@ -44,6 +46,7 @@ with Sender("tcp://127.0.0.1:{port}", fid, listen=False, secret="{secret}") as s
         time.sleep(0.03)
 """
 OCTAVE_SCRIPT = """
+randn('state', 1);
 fid = struct('shape', 128, 'dwell_s', 1e-4, 'spectrometer_mhz', 2.15, 'phase_cycle', 4);
 sender = SpinstopSender('127.0.0.1', {port}, fid, 'secret', '{secret}');
 sender.waitForRun();

@@ -11,7 +11,11 @@ from pathlib import Path
 import httpx
 from websockets.sync.client import connect
 
+from .ports import free_port
+
 SPINSTOP = [sys.executable, "-m", "spinstop.service"]
+SEEDED = ["-P", str(Path(__file__).with_name("seeded.py"))]
+"""Python's arguments before a script whose noise must be the same each time."""
 
 
 def wait_for(condition, timeout=120.0, pause=0.02):
@@ -32,7 +36,10 @@ def toml(value):
 
 
 class Daemon:
-    """Further keywords are top-level settings of the configuration. `start` again keeps port and data."""
+    """Further keywords are top-level settings of the configuration. `start` again keeps port and data.
+
+    A run that names no seed gets that of the variable TEST_SEED. If that is empty, the run draws its own.
+    """
 
     def __init__(self, folder, instruments=None, token=None, env=None, **settings):
         self.folder = Path(folder)
@@ -40,7 +47,7 @@ class Daemon:
         self.config = self.folder / "spinstop.toml"
         self.token = token
         self.headers = {"Authorization": f"Bearer {token}"} if token else {}
-        self.port = 0
+        self.port = free_port()
         self.process = None
         self.http = None
         self.env = {name: value for name, value in os.environ.items() if name != "SPINSTOP_TOKEN"} | (
@@ -65,7 +72,8 @@ class Daemon:
 
     @property
     def command(self):
-        return [*SPINSTOP, "serve", f"--port={self.port}", f"--data={self.data}", f"--config={self.config}"]
+        program = [sys.executable, *SEEDED] if self.env.get("TEST_SEED") else SPINSTOP
+        return [*program, "serve", f"--port={self.port}", f"--data={self.data}", f"--config={self.config}"]
 
     def start(self, stderr=None):
         """Standard error goes to the file that `log` reads, unless another place is given."""
@@ -78,7 +86,7 @@ class Daemon:
         if not listening:
             self.kill()
             raise AssertionError(f"the daemon did not start:\n{self.log()}")
-        self.port = int(listening[1])
+        assert int(listening[1]) == self.port
         self.http = httpx.Client(
             base_url=f"{self.url}/api/v1", headers=self.headers, timeout=60, trust_env=False, verify=False
         )
@@ -100,6 +108,10 @@ class Daemon:
 
     def log(self):
         return (self.folder / "daemon.log").read_text(encoding="utf-8", errors="replace")
+
+    def wait_for_log(self, text):
+        """The log is written by a thread of its own, so a line may come after the answer to a request."""
+        wait_for(lambda: text in self.log())
 
     def get(self, path, **query):
         response = self.http.get(path, params=query)

@@ -72,11 +72,6 @@ def host_and_port(address):
     return host, int(port)
 
 
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
-
-
 @contextmanager
 def background(job):
     """Runs `job(done)` in a thread, and sets the event `done` when the block ends."""

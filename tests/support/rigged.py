@@ -57,13 +57,17 @@ class Rig(Daemon):
     def sabotage(self, block, how, times=1):
         """The next workers that reach this block `raise`, `hang` or `exit`."""
         for time in range(times):
-            (self.orders / f"{block}-{time}").write_text(how)
+            self._order(f"{block}-{time}", how)
+
+    def _order(self, name, how):
+        """It appears whole, as a worker may be looking."""
+        (self.folder / "order").write_text(how)
+        return (self.folder / "order").replace(self.orders / name)
 
     @contextmanager
     def worker_held(self, block=1):
         """The worker does not finish this block meanwhile."""
-        order = self.orders / f"{block}-held"
-        order.write_text("hold")
+        order = self._order(f"{block}-held", "hold")
         try:
             yield
         finally:
@@ -102,6 +106,8 @@ class Rig(Daemon):
         return replay.result
 
     def stop_all(self):
+        for order in self.orders.iterdir():  # One that no worker has reached would harm another test.
+            order.unlink(missing_ok=True)
         for queue in self.get("/queue"):
             if queue["runs"]:
                 self.http.delete(f"/queue/{queue['instrument']}")

@@ -118,7 +118,10 @@ def install():
     def sabotaged(rule, block):
         verdict = update(rule, block)
         for order in sorted(orders.glob(f"{verdict.block}-*")):
-            how = order.read_text()
+            try:
+                how = order.read_text()
+            except FileNotFoundError:  # The test has just let go of the worker.
+                continue
             if how == "hold":
                 while order.exists():
                     time.sleep(0.01)

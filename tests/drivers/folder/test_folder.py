@@ -312,11 +312,15 @@ async def test_the_topspin_script_against_a_model_of_its_commands(tmp_path):
     bruker_parameters(bruker_folder(folder / "1", fid()) / "pdata" / "1" / "procs", SF=400)
     loop = asyncio.get_running_loop()
 
+    async def save(block):
+        """In the event loop, so that the driver cannot take a delay of this thread for the end of a file."""
+        save_block("bruker", folder / opened[1], SCANS[4 * block :][:4])
+
     def acquire(command, wait):
         assert (command, wait) == ("au_zgonly", "wait")
         asyncio.run_coroutine_threadsafe(run.seen(), loop).result()
         block = int(opened[1]) - 2
-        save_block("bruker", folder / opened[1], SCANS[4 * block :][:4])
+        asyncio.run_coroutine_threadsafe(save(block), loop).result()
         if block == 2:
             asyncio.run_coroutine_threadsafe(run.seen(), loop).result()
             asyncio.run_coroutine_threadsafe(run.driver.stop(), loop).result()

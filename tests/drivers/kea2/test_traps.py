@@ -17,8 +17,10 @@ from spinstop.drivers.kea2.spool import Spool
 from spinstop.processing.types import SettingError
 from spinstop.service.cli import bridge as command
 from support.command import spinstop
-from support.instruments import driver_for, free_port, order, read, until
+from support.daemon import wait_for
+from support.instruments import driver_for, order, read, until
 from support.kea import FID, REMOTE, SIGNAL, expected, kea
+from support.ports import free_port
 from support.prospa_macro import Prospa, write_experiment
 
 OLD_CHECK = "check = keaRun:checkTimeAndAbort(guipar,t1,scan,pcList)"
@@ -89,10 +91,15 @@ async def test_an_older_loop_with_the_two_lines_gives_unfiltered_scans_and_stops
 
 
 async def test_a_loop_that_overwrites_the_stop_is_aborted_and_reads_as_running_until_then(tmp_path):
+    def before(scan):
+        time.sleep(0.2)
+        if scan == 2:
+            wait_for(lambda: list(lab.spool.glob("*/stop")))
+
     async with kea(tmp_path) as lab:
         line = relay_line(lab.spool).replace(", check)", ', "continue")')
         starting, loop = await lab.press_run(
-            changes={"nrScans": 40, "repTime": 200}, line=line, late="pass", before=lambda _: time.sleep(0.2)
+            changes={"nrScans": 40, "repTime": 200}, line=line, late="pass", before=before
         )
         await starting
         await lab.driver.stop()
@@ -100,7 +107,7 @@ async def test_a_loop_that_overwrites_the_stop_is_aborted_and_reads_as_running_u
         with pytest.raises(InstrumentError, match=r"went on after spinstop:relay had told it to finish"):
             await read(lab.driver, into=transients)
         assert loop.done()
-    assert len(lab.prospa.pulsed) in (5, 9)
+    assert len(lab.prospa.pulsed) == 5
     assert np.array_equal(transients, expected(len(lab.prospa.pulsed)))
 
 

@@ -22,13 +22,13 @@ from support.instruments import (
     Cutter,
     background,
     driver_for,
-    free_port,
     host_and_port,
     null_modem,
     order,
     read,
     until,
 )
+from support.ports import free_port
 
 FID = Acquisition(shape=(64,), dwell_s=1e-4, spectrometer_mhz=2.15, phase_cycle=4)
 SECRET = "sixteen letters!"

@@ -7,6 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from support.daemon import Daemon, wait_for
+
 pytestmark = pytest.mark.process
 
 JSON = {"Content-Type": "application/json"}
@@ -97,6 +99,13 @@ def test_a_run_records_every_setting_and_the_version(rig):
     assert run["version"] == rig.get("/health")["version"]
 
 
+def test_a_run_that_names_no_seed_draws_its_own(tmp_path):
+    with Daemon(tmp_path, env={"TEST_SEED": ""}) as daemon:
+        runs = [daemon.wait(daemon.start_run(sample="noise", max_transients=1)) for _ in range(2)]
+    assert runs[0]["settings"]["seed"] != runs[1]["settings"]["seed"]
+    assert runs[0]["snr"] != runs[1]["snr"]
+
+
 def test_metrics_count_what_happened(rig):
     def read():
         families = text_string_to_metric_families(rig.http.get(f"{rig.url}/metrics").text)
@@ -114,7 +123,8 @@ def test_metrics_count_what_happened(rig):
 
 def test_the_log_is_one_json_object_a_line(rig):
     run_id = rig.wait(rig.play({"fail_at": 0}))["id"]
-    records = [json.loads(line) for line in rig.log().splitlines()]
+    wait_for(lambda: any(run_id in line and "has ended" in line for line in rig.log().split("\n")[:-1]))
+    records = [json.loads(line) for line in rig.log().split("\n")[:-1]]
     assert [(record["level"], record["message"]) for record in records if record.get("run") == run_id] == [
         ("info", "A run starts"),
         ("error", "the probe caught fire"),

@@ -13,7 +13,7 @@ from spinstop.drivers.retuning import in_run_frame, with_retune_range
 from spinstop.processing import Options, StopRule
 from spinstop.service.controller.retuning import next_offset_hz
 from spinstop.simulator.band import SAMPLES
-from support.daemon import SPINSTOP, Daemon
+from support.daemon import SPINSTOP, Daemon, wait_for
 from support.instruments import console, prospa
 
 NIGHT = SAMPLES["halbach-night"]
@@ -29,6 +29,11 @@ def test_the_steps_of_the_carrier(offset_hz, drift_hz, expected_hz):
     assert next_offset_hz(offset_hz, drift_hz, acquisition) == expected_hz
 
 
+def latest_offset_hz(daemon, run_id):
+    with np.load(io.BytesIO(daemon.http.get(f"/runs/{run_id}/export").content)) as export:
+        return export.get("carrier_offsets_hz", [0])[-1]
+
+
 @pytest.mark.process
 def test_carriers_are_stored_survive_a_resume_and_replay_gives_the_same_verdict(tmp_path):
     with console("--sample=halbach-night", "--pace-s=0.04") as standin:
@@ -36,8 +41,8 @@ def test_carriers_are_stored_survive_a_resume_and_replay_gives_the_same_verdict(
         with Daemon(tmp_path, {"console": table}) as daemon:
             daemon.worker_pid()
             run_id = daemon.start_run(instrument="console", advice_only=True)
-            decided = daemon.wait(run_id, lambda run: run["drift_hz"] > 60)["transients"]
-            daemon.wait(run_id, lambda run: run["transients"] > decided + 16)
+            daemon.wait(run_id, lambda run: run["drift_hz"] > 60)
+            wait_for(lambda: latest_offset_hz(daemon, run_id) >= 40, pause=0.2)
             daemon.http.post(f"/runs/{run_id}/stop")
             before = daemon.wait(run_id)["transients"]
             most = 8 * (before // 8 + 3)

@@ -155,7 +155,7 @@ def test_a_damaged_transient_is_never_exported_or_analysed(rig):
         store.execute(spoil, [run_id])
     with pytest.raises(httpx.RemoteProtocolError):
         rig.stored(run_id)
-    wait_for(lambda: "An export broke off" in rig.log())
+    rig.wait_for_log("An export broke off")
     rig.post(run_id, "resume")
     run = rig.wait(run_id)
     assert run["reason"] == "failed"

@@ -220,6 +220,7 @@ def test_after_a_crash_the_run_goes_on_although_nobody_reads_standard_error(lab)
         daemon.start(stderr)
         held = daemon.wait(run_id, lambda run: run["state"] == "running")["transients"]
         daemon.wait(run_id, lambda run: run["transients"] > max(held + 20, 64))
+        daemon.wait(run_id, lambda run: run["block"] and not run["behind"])  # A stop waits for no backlog.
         daemon.post(run_id, "stop")
         run = daemon.wait(run_id)
         assert (run["reason"], run["error"], len(run["changes"])) == ("stopped", None, 1)

@@ -77,7 +77,7 @@ def test_a_frozen_worker_is_replaced(impatient, truth):
     run = impatient.wait(impatient.play({"amplitude": WEAK, "batch": 50}, max_transients=400))
     assert (run["reason"], run["transients"]) == ("goal_met", 400)
     assert impatient.verdicts(run["id"]) == truth
-    assert "it was silent for 2 s" in impatient.log()
+    impatient.wait_for_log("it was silent for 2 s")
     wait_for(lambda: not frozen.is_running())
 
 
@@ -86,7 +86,7 @@ def test_a_worker_that_never_finishes_a_block_is_replaced(impatient, truth):
     run = impatient.wait(impatient.play({"amplitude": WEAK, "batch": 50}, max_transients=400))
     assert run["reason"] == "goal_met"
     assert impatient.verdicts(run["id"]) == truth
-    assert "it took more than 5 s over a block" in impatient.log()
+    impatient.wait_for_log("it took more than 5 s over a block")
 
 
 def judged_blocks(daemon):
@@ -124,7 +124,8 @@ def test_a_run_goes_on_from_its_checkpoint_and_ignores_one_from_another_version(
     assert judged == blocks - saved // 8 < blocks
     checkpoint("CAST(zeroblob(32) || substr(data, 33) AS BLOB)")
     blocks, judged = blocks_to_go_on()
-    assert judged == blocks and "it is from another version" in rig.log()
+    assert judged == blocks
+    rig.wait_for_log("it is from another version")
     rig.check_replay(run_id)
 
 
