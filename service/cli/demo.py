@@ -42,6 +42,9 @@ _BY_SAMPLE: dict[str, dict[str, Any]] = {
     "eldor": {"precision": 0.003},
     "vacsy": {"min_lines": 3, "precision": 0.004},
 }
+# Every demo plays the same noise. A seed also draws the interference, and one in ten puts so much of it on
+# the whisky's echo that 2 % takes more transients than the demo's limit.
+_SEED = 0
 _ENDING_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
 
@@ -60,7 +63,7 @@ def demo(
 ) -> None:
     """Show one simulated run through the whole service: driver, store, worker and API.
 
-    Nothing is kept. In a terminal the dashboard stays up afterwards, until Ctrl-C.
+    It is the same run each time, and nothing is kept. In a terminal the dashboard stays up until Ctrl-C.
     """
     simulated = preset(sample)
     settings = {**_USUAL, **KINDS[simulated.acquisition.kind].presentation.demo, **_BY_SAMPLE.get(sample, {})}
@@ -71,7 +74,7 @@ def demo(
     pace_s = settings["repetition_s"] if instrument == Link.simulator else settings.pop("repetition_s")
 
     with _service(instrument, sample, pace_s) as client:
-        run = client.start(instrument.value, sample=sample, label=f"Demo: {sample}", **settings)
+        run = client.start(instrument.value, sample=sample, seed=_SEED, label=f"Demo: {sample}", **settings)
         notes.print(f"Dashboard: {client.url}/\n")
         run = follow(client, run, on_lost=_give_up)
         notes.print()
@@ -123,7 +126,9 @@ def _service(link: Link, sample: str, pace_s: float) -> Iterator[Client]:
             if link != Link.simulator:
                 from spinstop.service.demo.standins import standin
 
-                instruments[link.value] = stack.enter_context(standin(link.value, sample, folder, pace_s))
+                instruments[link.value] = stack.enter_context(
+                    standin(link.value, sample, _SEED, folder, pace_s)
+                )
             url = stack.enter_context(temporary_daemon(folder, instruments))
             yield stack.enter_context(Client(url))
         finally:

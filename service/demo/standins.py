@@ -14,13 +14,13 @@ from spinstop.simulator.presets import preset
 
 
 @contextmanager
-def standin(link: str, sample: str, folder: Path, pace_s: float) -> Iterator[dict[str, Any]]:
+def standin(link: str, sample: str, seed: int, folder: Path, pace_s: float) -> Iterator[dict[str, Any]]:
     """Yields the instrument's table for the configuration. `link` is kea2, stream or serial.
 
     The processes end with the block, and also if this one is killed.
     """
     kind = preset(sample).acquisition.kind
-    flags = [f"--sample={sample}", f"--pace-s={pace_s}", "--lifeline"]
+    flags = [f"--sample={sample}", f"--seed={seed}", f"--pace-s={pace_s}", "--lifeline"]
     if link == "kea2":
         if kind not in ("fid", "cpmg"):
             raise SettingError("sample", f"a Kea2 runs fid and cpmg, and {sample} is {kind}")

@@ -6,11 +6,14 @@ import re
 import signal
 import subprocess
 from contextlib import contextmanager, suppress
+from functools import cache
 
 import httpx
+import numpy as np
 import psutil
 import pytest
 
+from spinstop.processing import Options, StopRule
 from spinstop.processing.rule.wording import duration
 from spinstop.simulator.presets import preset
 from support.daemon import SPINSTOP, wait_for
@@ -53,8 +56,19 @@ def demo(folder, *flags, terminal=None):
                 part.kill()
 
 
+@cache
+def verdict_without_the_service():
+    whisky = preset("whisky")
+    rule, source = (
+        StopRule(whisky.acquisition, Options(compounds=["ethanol"], precision=0.02)),
+        whisky.source(0),
+    )
+    verdicts = (rule.update(np.array([source(n + k) for k in range(8)])) for n in range(0, 512, 8))
+    return next(verdict for verdict in verdicts if verdict.stop)
+
+
 @pytest.mark.parametrize("instrument", ["kea2", "stream", "serial"])
-def test_the_demo_measures_ethanol_through_each_link_and_exits(tmp_path, instrument):
+def test_the_demo_measures_the_same_ethanol_through_each_link_and_exits(tmp_path, instrument):
     with demo(tmp_path, "--instrument", instrument, "--json") as (process, parts, _):
         notes, out = process.stderr.read(), process.stdout.read()
         assert process.wait() == 0, notes
@@ -65,6 +79,9 @@ def test_the_demo_measures_ethanol_through_each_link_and_exits(tmp_path, instrum
     assert (result["reason"], result["instrument"], ethanol["name"]) == ("goal_met", instrument, "ethanol")
     assert re.findall(r"^block +(\d+)", notes, re.M) == [str(n) for n in range(2, result["block"] + 1)]
     assert ethanol["abv_percent"] == pytest.approx(40, rel=0.1)
+    direct = verdict_without_the_service()
+    assert result["goal_met_at"] == direct.transients
+    assert ethanol["mole_fraction"] == pytest.approx(direct.compounds[0].mole_fraction, rel=1e-4)
     spared = result["settings"]["max_transients"] - result["goal_met_at"]
     assert f"Time saved: {duration(spared * preset('whisky').acquisition.repetition_s)}" in notes
 
