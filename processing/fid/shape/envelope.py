@@ -41,10 +41,13 @@ _STEPS = 20
 # The Lorentzian closest to a Gaussian has this share of its width.
 _NARROWER = 0.8
 # A line is plainly lopsided from this value of strength · (distance from middle to top / half width)² on.
-_LOPSIDED = 500.0
+_LOPSIDED = 1400.0
 # A line that the record cuts off above the first share of its start shows too little of its shape. It gets
 # the width of the closest Lorentzian, with the second share as its error: a Gaussian is up to 70 % wider.
 _DECAYED, _UNSEEN_WIDTH = 0.12, 0.5
+# The frequency of a lopsided line changes while it decays. If the record cuts it off, its top is uncertain by
+# this share of that change. For a gamma distribution of the field it is 0.1 to 0.45 of the change away.
+_UNSEEN_TOP = 0.25
 
 
 @dataclass(frozen=True)
@@ -152,7 +155,7 @@ class SharedShape:
         for place, (band, linear) in enumerate(self._pairs()[:own_bands]):
             amplitudes, exponents = self._values[place].reshape(2, -1)
             count = len(amplitudes)
-            shifts, skews, tops, half_widths, by_exponent, by_h, width_doubts = map(
+            shifts, skews, tops, half_widths, by_exponent, by_h, width_doubts, top_doubts = map(
                 np.array, zip(*map(self._outline, exponents), strict=True)
             )
             # ln|amplitude|, phase, half width and frequency are each the real part of one of these rows.
@@ -170,7 +173,8 @@ class SharedShape:
                 variances = widened(variances, (moves.real**2).sum(axis=1), moves.shape[1] - 1)
             variances[2 * count : 3 * count] += width_doubts**2
             to_top = tops * (linear.strengths * (skews / half_widths) ** 2 > _LOPSIDED)
-            variances[3 * count :] += np.maximum(skews**2, to_top**2)  # A lopsided line has no one frequency.
+            # A lopsided line has no one frequency.
+            variances[3 * count :] += np.square([skews, to_top, top_doubts]).max(axis=0)
             is_alone = count == 1 and len(self.bands) == 1
             values = zip(
                 amplitudes * start,
@@ -190,16 +194,15 @@ class SharedShape:
         if not self.order:
             # A shape that is too faint to be seen changes the width by about its error.
             return plain._replace(by_exponent=plain.by_exponent * [1.4 if self._used else 1, 1])
-        left = self._left_at_the_end(rate) if decay < 12 else 0.0
+        times = np.linspace(0, self._points, 21)
+        envelope = np.exp(-rate * times) * (1 + h @ laguerre(2 * self._rate * times, len(h))) / (1 + h.sum())
+        # This share of the amplitude remains in the last fifth of the record.
+        left = float(np.abs(envelope[-5:]).mean()) if decay < 12 else 0.0
+        top_doubt = _UNSEEN_TOP * _sweep(times, envelope) * min(left / _DECAYED, 1) if left else 0.0
         if decay < 1.2 or (decay < 3 and left > _DECAYED):
-            return plain._replace(width_doubt=_UNSEEN_WIDTH * rate)
-        return outline(rate, self._rate, h, self._points)._replace(width_doubt=left * rate)
-
-    def _left_at_the_end(self, rate: float) -> float:
-        """The share of a line's amplitude that remains in the last fifth of the record."""
-        times, h = self._points * np.linspace(0.8, 1, 5), self.h[: self._used]
-        shape = (1 + h @ laguerre(2 * self._rate * times, len(h))) / (1 + h.sum())
-        return float(np.abs(np.exp(-rate * times) * shape).mean())
+            return plain._replace(width_doubt=_UNSEEN_WIDTH * rate, top_doubt=top_doubt)
+        seen = outline(rate, self._rate, h, self._points)
+        return seen._replace(width_doubt=left * seen.half_width, top_doubt=top_doubt)
 
     def _pairs(self) -> list[tuple[Band, Linearised]]:
         return list(zip(self.bands, self._linear, strict=True))
@@ -269,3 +272,10 @@ class SharedShape:
         self._values[place] = np.append(amplitudes, exponents)
         share, change = shares.max(axis=0), np.abs(self._change).sum()
         return bool(((share * (share + change) + change**2 / 8) * np.sqrt(linear.strengths)).max() < 0.3)
+
+
+def _sweep(times: RealArray, envelope: ComplexArray) -> float:
+    """The change of an envelope's frequency from the first time to the last, by a parabola in its phase."""
+    # The square keeps its phase where a flat-topped line changes sign.
+    phases = np.unwrap(np.angle(envelope**2)) / 2
+    return float(2 * np.polyfit(times, phases, 2, w=np.abs(envelope))[0] * times[-1])

@@ -9,6 +9,8 @@ from spinstop.processing.types import ComplexArray, RealArray
 
 # Time and frequency are in units of the line's decay rate.
 _TIMES, _FREQUENCIES = np.arange(0, 32, 0.08), np.linspace(-5, 5, 201)
+# The centre of a line's upper part moves in proportion to that part's height: 0.5 / (0.5 − 0.2).
+_TO_THE_TOP = 5 / 3
 
 
 class Outline(NamedTuple):
@@ -17,7 +19,7 @@ class Outline(NamedTuple):
     shift: float
     """From the exponent's frequency to the centre of gravity of the line's upper half."""
     skew: float
-    """From that centre to the centre of its upper fifth."""
+    """From that centre to its top, extrapolated from the centre of its upper fifth."""
     top: float
     """From that centre to the highest point of its magnitude, which does not depend on its phasing."""
     half_width: float
@@ -27,6 +29,8 @@ class Outline(NamedTuple):
     """The same for δh: [2, terms]."""
     width_doubt: float = 0.0
     """The error of `half_width` where the record is too short to show the shape."""
+    top_doubt: float = 0.0
+    """The same for the frequency."""
 
 
 def laguerre(x: RealArray, count: int) -> RealArray:
@@ -68,6 +72,7 @@ def outline(rate: float, scale: float, h: ComplexArray, points: int) -> Outline:
     weights[:, top] -= weights.sum(axis=1) / 2
     crowns = np.maximum([absorption - 0.8 * absorption[top], abs(spectrum) - 0.98 * abs(spectrum).max()], 0)
     skew, highest = (crowns @ _FREQUENCIES / crowns.sum(axis=1) - centre) * rate
+    skew *= _TO_THE_TOP
     in_time = weights @ transform.T
     by_h = in_time @ (decay * terms).T - (in_time @ envelope)[:, None] / (1 + h.sum())
     return Outline(centre * rate, skew, highest, width / 2 * rate, in_time @ (envelope * times), by_h * rate)

@@ -1,6 +1,8 @@
 """Finds the entries of the line list that hold, or may hold, more than one line."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from math import inf
 
 import numpy as np
 
@@ -19,6 +21,12 @@ _SHAPED = 4.0
 _SLIGHT = 0.01
 # A line counts as covered by another that reaches this share of its height.
 _COVERED = 0.3
+# First guesses of where plain lines lie, in half widths from the entry that they are to explain.
+_SINGLE_LINES = {"gaussian": 0.0, "high tail": -1.0, "low tail": 1.0}
+_MULTIPLETS = ((-0.5, 0.5), (-0.7, 0.0, 0.7))
+# A multiplet may leave this share of the misfit that one plain line leaves. For three lines of a Gaussian or
+# triangular shape that are 0.3 to 1 widths apart, two Voigt lines leave 0 to 40 %.
+_UNEXPLAINED = 0.45
 
 
 def find_unresolved(families: Families, groups: Sequence[Group], doubled: Sequence[complex]) -> Mask:
@@ -80,17 +88,25 @@ def _has_plainer_neighbour(line: ShapedLine, lines: Sequence[ShapedLine]) -> boo
 
 
 def _could_be_multiplet(line: ShapedLine) -> bool:
-    """Whether a few plain lines explain a single line as its free shape does, and better than one would."""
+    """Whether a few plain lines explain a single line much better than one would.
+
+    Two or three Lorentzians must explain it as well as its free shape does. Lines of other shapes are only
+    roughly Voigt lines, so it is enough that those explain most of what a single plain line leaves.
+    """
     (band,) = line.shape.bands
     if len(band.groups) > 1:
         return False
-    allowed = allowed_misfit(line)
+    # The frequency of the fit may be that of one horn.
+    allowed, middle = allowed_misfit(line), replace(line.fit, omega=band.groups[0].exponent.imag)
 
-    def misfit(shape: str, *places: float) -> float:
-        return fit_multiplet(band, line.fit, dict.fromkeys(places, 1.0), shape, allowed).misfit
+    def misfit(shape: str, places: Sequence[float], limit: float) -> float:
+        return fit_multiplet(band, middle, dict.fromkeys(places, 1.0), shape, limit).misfit
 
-    single = min(misfit("gaussian", 0), misfit("high tail", -1), misfit("low tail", 1))
-    if min(single, misfit("voigt", 0)) > allowed + AS_GOOD and as_pair(line):
-        return True
-    best = min(misfit("lorentzian", -0.5, 0.5), misfit("lorentzian", -0.7, 0, 0.7))
-    return best < min(allowed, single - 4)
+    single = min(misfit(shape, [place], inf) for shape, place in _SINGLE_LINES.items())
+    if single > allowed and (least := min(single, misfit("voigt", [0], inf))) > allowed:
+        limit = min(allowed + _UNEXPLAINED * (least - allowed), least - AS_GOOD)
+        if any(misfit("voigt", places, limit) < limit for places in _MULTIPLETS):
+            return True
+        if least > allowed + AS_GOOD and as_pair(line):
+            return True
+    return any(misfit("lorentzian", places, allowed) < min(allowed, single - 4) for places in _MULTIPLETS)

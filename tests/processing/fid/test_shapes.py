@@ -148,3 +148,30 @@ def test_the_two_lines_of_a_real_magnet_share_its_odd_shape(data):
         hz for hz, each in zip(frequencies(verdict), verdict.lines, strict=True) if not each.undamped
     ]
     assert resonances == pytest.approx([-29, 41], abs=2)
+
+
+@pytest.mark.parametrize("spacing_hz", [6, 7.5, 9])
+@pytest.mark.parametrize("size", [3, 20])
+def test_three_gaussians_under_a_width_apart_are_listed_or_marked(spacing_hz, size):
+    parts = zip((0, 1, 2.1), (1, 1.3, 0.9), strict=True)
+    fid = size * sum(share * line("gaussian", 100 + place * spacing_hz) for place, share in parts)
+    for seed in range(4):
+        found = lines_of(fid, seed)
+        assert len(found) == 3 or any(each.unresolved for each in found)
+
+
+@pytest.mark.parametrize("width_hz", [3.8, 4.4, 8])
+@pytest.mark.parametrize("size", [2, 15])
+def test_the_frequency_of_a_lopsided_line_holds_its_top(width_hz, size):
+    # The gamma distribution x·exp(−x) has its top at x = 1, and is 2.446 wide.
+    scaled = 2j * np.pi * width_hz * TIME / 2.446
+    fid = size * np.exp(2j * np.pi * 100 * TIME - scaled) / (1 - scaled) ** 2
+    found = [lines_of(fid, seed)[0] for seed in range(12)]
+    assert sum(abs(each.frequency_hz - 100) < 1.96 * each.frequency_hz_se for each in found) >= 10
+
+
+@pytest.mark.parametrize("width_hz", [4.1, 4.4])
+def test_a_flat_top_that_the_record_cuts_off_has_its_width_within_its_error(width_hz):
+    fid = 12 * np.sinc(width_hz * TIME) * np.exp(2j * np.pi * 100 * TIME)
+    found = [lines_of(fid, seed)[0] for seed in range(12)]
+    assert sum(abs(each.width_hz - width_hz) < 1.96 * each.width_hz_se for each in found) >= 10
