@@ -15,6 +15,9 @@ from spinstop.processing.types import ComplexArray, RealArray
 RESOLVED = 0.6
 """Two equal Lorentzians show a dip between them once they are this share of their width apart."""
 
+OUT_OF_PHASE = radians(35)
+"""Overlapping resonances have the same or the opposite phase, to within this."""
+
 # A peak of a line's absorption is a line of its own if it rises over the dip beside it by so many standard
 # errors and by this share of its height, and is not lower than this share of the tallest.
 _PEAK_ERRORS, _PEAK_DIP, _PEAK_HEIGHT = 4.0, 0.1, 0.03
@@ -52,7 +55,7 @@ def group_components(model: ComponentModel, chosen: Indices, variance: RealArray
 
 
 def merged(model: ComponentModel, groups: Sequence[Group], variance: RealArray) -> Group:
-    """One line in place of several of one clump."""
+    """One line in place of several. It takes the clump of the first."""
     members = np.concatenate([group.members for group in groups])
     return _Clump(model, members, variance, groups[0].clump).line(np.arange(len(members)))
 

@@ -57,7 +57,7 @@ class FittedLine:
     amplitude: complex
     """At the first point."""
     omega: float
-    """The middle of its upper half or, if it is plainly lopsided, the top of its magnitude."""
+    """The middle of its upper half or, if it is plainly lopsided and no blend, the top of its magnitude."""
     half_width: float
     """At half height."""
     variances: RealArray
@@ -173,6 +173,7 @@ class SharedShape:
                 variances = widened(variances, (moves.real**2).sum(axis=1), moves.shape[1] - 1)
             variances[2 * count : 3 * count] += width_doubts**2
             to_top = tops * (linear.strengths * (skews / half_widths) ** 2 > _LOPSIDED)
+            to_top *= [not group.is_blend for group in band.groups]
             # A lopsided line has no one frequency.
             variances[3 * count :] += np.square([skews, to_top, top_doubts]).max(axis=0)
             is_alone = count == 1 and len(self.bands) == 1

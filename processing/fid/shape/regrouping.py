@@ -2,19 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from math import radians
 
 import numpy as np
 
 from spinstop.processing.fid import lorentzians
 from spinstop.processing.fid.components import ComponentModel
-from spinstop.processing.fid.grouping import Group, merged
+from spinstop.processing.fid.grouping import OUT_OF_PHASE, Group, merged
 from spinstop.processing.fid.shape.families import Families, ShapedLine
+from spinstop.processing.fid.shape.histogram import histograms
 from spinstop.processing.fid.shape.multiplet import as_pair
 from spinstop.processing.types import RealArray
-
-OUT_OF_PHASE = radians(35)
-"""Overlapping resonances have the same or the opposite phase, to within this."""
 
 # A line is parted if its free shape takes so many terms, and two lines this many widths apart do as well.
 # The lopsided and flat-topped shapes that pass for two lines are weaker, and take fewer terms.
@@ -31,9 +28,11 @@ def regrouped(
     families: Families, groups: Sequence[Group], model: ComponentModel, variance: RealArray
 ) -> list[Group]:
     """The groups, less each peak that is only part of a line's shape, and with each shoulder as a line."""
-    found = []
-    for clump in dict.fromkeys(group.clump for group in groups):
-        pairs = [pair for pair in zip(groups, families.lines, strict=True) if pair[0].clump == clump]
+    found = list(histograms(groups, [line.fit for line in families.lines], model, variance))
+    taken = {member for line in found for member in line.members}
+    left = [pair for pair in zip(groups, families.lines, strict=True) if pair[0].members[0] not in taken]
+    for clump in dict.fromkeys(group.clump for group, _ in left):
+        pairs = [pair for pair in left if pair[0].clump == clump]
         found += _parted(*pairs[0], model) if len(pairs) == 1 else _joined(pairs, model, variance)
     return sorted(found, key=lambda group: group.exponent.imag)
 

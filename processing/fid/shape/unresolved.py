@@ -7,11 +7,10 @@ from math import inf
 import numpy as np
 
 from spinstop.processing.fid import lorentzians
-from spinstop.processing.fid.grouping import RESOLVED, Group
+from spinstop.processing.fid.grouping import OUT_OF_PHASE, RESOLVED, Group
 from spinstop.processing.fid.shape.envelope import FittedLine
 from spinstop.processing.fid.shape.families import Families, ShapedLine
 from spinstop.processing.fid.shape.multiplet import AS_GOOD, allowed_misfit, as_pair, fit_multiplet
-from spinstop.processing.fid.shape.regrouping import OUT_OF_PHASE
 from spinstop.processing.rule.bands import Mask
 from spinstop.processing.types import ComplexArray, RealArray
 

@@ -64,7 +64,10 @@ def test_a_bruker_cycle_that_the_receiver_did_not_follow_is_undone(data):
     verdict = analyse(*read(data / "bruker-unapplied-cycle"))
     total = sum(line.amplitude * np.exp(1j * np.radians(line.phase_deg)) for line in verdict.lines)
     assert abs(total) == pytest.approx(6500, rel=0.15)
-    assert all(-35 < line.frequency_hz < 75 for line in verdict.lines if not line.undamped)
+    (line,) = (each for each in verdict.lines if not each.undamped)
+    assert -35 < line.frequency_hz < 75
+    assert line.amplitude == pytest.approx(6500, abs=3 * line.amplitude_se)
+    assert line.amplitude_se < 0.1 * line.amplitude
     assert "phase_cycle" in verdict.failed_checks
 
 

@@ -175,3 +175,16 @@ def test_a_flat_top_that_the_record_cuts_off_has_its_width_within_its_error(widt
     fid = 12 * np.sinc(width_hz * TIME) * np.exp(2j * np.pi * 100 * TIME)
     found = [lines_of(fid, seed)[0] for seed in range(12)]
     assert sum(abs(each.width_hz - width_hz) < 1.96 * each.width_hz_se for each in found) >= 10
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_humps_of_a_very_uneven_field_are_one_line_and_a_satellite_is_another(seed):
+    time, place = np.arange(2048) * DWELL_S, np.linspace(-1, 1, 400)
+    # A third-order gradient has a horn at each of its two turning points.
+    field_hz = 100 + 60 * (place**3 - 0.9 * place) + 9 * place**2
+    fid = 10 * np.exp(2j * np.pi * np.outer(time, field_hz) - 2 * np.pi * time[:, None]).mean(axis=1)
+    fid += signal([(200, 3, 1)], 2048)
+    whole, satellite = analyse(fid + noise(seed, 8, 2048), align=False).lines
+    assert whole.unresolved
+    assert whole.amplitude == pytest.approx(10, abs=3 * whole.amplitude_se)
+    assert satellite.frequency_hz == pytest.approx(200, abs=1)
