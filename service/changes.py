@@ -1,6 +1,7 @@
 """Settings that change in the course of a run. The daemon and `replay` both judge by what is here."""
 
 from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
 from math import isclose
 from typing import Any
 
@@ -57,26 +58,36 @@ def check_alike(role: str, reference: Acquisition, acquisition: Acquisition) -> 
             )
 
 
-def carried_over(changes: Sequence[Change], given: Mapping[str, Any], at_once: bool) -> tuple[Change, ...]:
+def carried_over(
+    changes: Sequence[Change], saved: Mapping[str, Any], given: Mapping[str, Any], at_once: bool
+) -> tuple[Change, ...]:
     """The changes that hold when a run's transients are judged again with the options `given`.
 
     With none given, the run is judged as it was. Otherwise the new options hold from the first block. Only
-    the history of the windows is then kept, so that one which was drawn in mid-run keeps its threshold.
+    the history of the bands is then kept, and new bands are one more step in it. So a window that was drawn
+    on transients that had been seen keeps the threshold of the band in which they were seen.
+
+    Args:
+        changes: Those of the run.
+        saved: The run's latest options. A file that comes from no run has none, and counts as unseen.
+        given: The options that override them.
+        at_once: Whether all transients are judged in one analysis.
     """
     if not given and not at_once:
         return tuple(changes)
-    if given.keys() & BANDS:
-        return ()
 
     def bands(values: Mapping[str, Any]) -> dict[str, Any]:
         return {name: value for name, value in values.items() if name in BANDS}
 
+    steps = [change for change in changes if change.transients is not None]
+    if saved:
+        old, new = (Options.model_validate(bands(each)) for each in (saved, merge_settings(saved, given)))
+        before, after = difference(old, new)
+        steps.append(Change(at=datetime.now(UTC), block=0, transients=0, before=before, after=after))
     return tuple(
-        change.model_copy(
-            update={"transients": 0, "before": bands(change.before), "after": bands(change.after)}
-        )
-        for change in changes
-        if change.transients is not None and bands(change.after)
+        step.model_copy(update={"transients": 0, "before": bands(step.before), "after": bands(step.after)})
+        for step in steps
+        if bands(step.after)
     )
 
 

@@ -9,7 +9,7 @@ from typing import Any
 from spinstop.drivers.formats import Recording
 from spinstop.processing import Options
 from spinstop.processing.types import ComplexArray, SettingError
-from spinstop.service.changes import BANDS, NO_LIMITS, carried_over
+from spinstop.service.changes import NO_LIMITS, carried_over
 from spinstop.service.controller.active import ActiveRun
 from spinstop.service.controller.history import History, new_run
 from spinstop.service.controller.intake import counted, is_full, store_batch
@@ -26,10 +26,6 @@ FILE_INSTRUMENT = "file"
 # Each analysis has a worker process to itself, so their number is bounded by the cores.
 _MOST_AT_ONCE = max(4, os.cpu_count() or 1)
 _CHUNK_VALUES = 1 << 18
-_SEEN_BEFORE = (
-    "The windows were chosen after these scans had been seen. The false-stop rate holds only if they were "
-    "not drawn around a bump that the scans showed."
-)
 
 
 async def reanalyse(history: History, run_id: str, given: Mapping[str, Any]) -> Run:
@@ -46,14 +42,8 @@ async def reanalyse(history: History, run_id: str, given: Mapping[str, Any]) -> 
         count = min(count, ceil(given["time_limit_s"] / pace_s))
     if settings.options() != parent.settings.options():
         count = min(count, settings.max_transients or count)
-    remarks = [remark for remark in parent.remarks if remark != _SEEN_BEFORE or not given.keys() & BANDS]
-    if given.keys() & BANDS and settings.windows(parent.acquisition) not in (
-        [],
-        parent.settings.windows(parent.acquisition),
-    ):
-        remarks.append(_SEEN_BEFORE)
     run = run.model_copy(
-        update={"parent": parent.id, "acquisition": parent.acquisition, "remarks": tuple(remarks)}
+        update={"parent": parent.id, "acquisition": parent.acquisition, "remarks": parent.remarks}
     )
     inherited = [
         loan for loan in await asyncio.to_thread(store.references, parent.id) if loan.role not in given
@@ -70,8 +60,8 @@ async def import_recording(
 ) -> Run:
     """Stores the transients of a file as a new run, and starts their analysis."""
     services, store = history.services, history.services.store
-    saved = {**recording.options, "instrument": FILE_INSTRUMENT, "label": name[-200:]}
-    run = _stored_run(saved, saved_changes(recording), given, all_scans=True)
+    named = {"instrument": FILE_INSTRUMENT, "label": name[-200:], **given}
+    run = _stored_run(recording.options, saved_changes(recording), named, all_scans=True)
     run = run.model_copy(update={"acquisition": recording.acquisition, "remarks": recording.notes})
     loans = await _checked_loans(history, run, given, [])
     enclosed = {role: scans for role, scans in recording.references.items() if role not in given}
@@ -123,7 +113,7 @@ def _stored_run(
         notes=given.get("notes", ""),
         stored_only=True,
         all_scans=all_scans,
-        changes=carried_over(changes, options, all_scans),
+        changes=carried_over(changes, saved, options, all_scans),
     )
 
 

@@ -109,9 +109,9 @@ def replay_recording(
         shape_reference: A run of one strong line, likewise.
     """
     options = merge_options(recording.options, given)
-    changes = carried_over(saved_changes(recording), given, at_once=False)
+    changes = carried_over(saved_changes(recording), recording.options, given, at_once=False)
     schedule, references = Schedule(options, changes), _references(recording, blank, shape_reference)
-    rule = _rule(recording, schedule.first, references)
+    rule = _rule(recording, schedule, references)
     most, limit = _limit(recording, options, given)
     # A limit that was lowered in mid-run may lie below the transients that the run had by then.
     cut = None if changes and not given else most
@@ -142,9 +142,9 @@ def analyse_recording(
 ) -> OfflineRun:
     """Judges once, on all transients. The arguments are those of `replay_recording`."""
     options = merge_options({**recording.options, **NO_LIMITS}, given)
-    changes = carried_over(saved_changes(recording), given, at_once=True)
+    changes = carried_over(saved_changes(recording), recording.options, given, at_once=True)
     schedule, references = Schedule(options, changes), _references(recording, blank, shape_reference)
-    rule = _rule(recording, schedule.first, references)
+    rule = _rule(recording, schedule, references)
     for changed in schedule.due(0, 1):
         rule.change(changed)
     most, limit = _limit(recording, options, given)
@@ -170,9 +170,11 @@ def _references(recording: Recording, *given: Recording | None) -> dict[str, Rec
     return found | {role: other for role, other in zip(REFERENCES, given, strict=True) if other}
 
 
-def _rule(recording: Recording, options: Options, references: Mapping[str, Recording]) -> StopRule:
-    if not recording.has_field and (options.windows_ppm or options.exclude_ppm or options.compounds):
-        raise FormatError(_NO_FIELD)
+def _rule(recording: Recording, schedule: Schedule, references: Mapping[str, Recording]) -> StopRule:
+    options = schedule.first
+    for each in (options, *schedule.due(0, 1)):
+        if not recording.has_field and (each.windows_ppm or each.exclude_ppm or each.compounds):
+            raise FormatError(_NO_FIELD)
     blocks: dict[str, Any] = {}
     for role, other in references.items():
         check_alike(role, other.acquisition, recording.acquisition)

@@ -1,15 +1,19 @@
 """Runs that are changed while they are under way, or go on after their end. Their replay must agree."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
-from spinstop.service.offline.recordings import replay_recording
+from spinstop.service.offline.recordings import analyse_recording, replay_recording
 from support.rigged import refusal, scans
 from support.scripted import LINE_HZ, WEAK
 
 pytestmark = pytest.mark.process
 
 STRONG = {"amplitude": 1, "batch": 4}
+
+replay = partial(replay_recording, history=False)
 
 
 def test_a_run_goes_on_after_its_goal_under_a_new_one(rig):
@@ -46,8 +50,12 @@ def test_a_change_leaves_the_instrument_alone_and_outlives_the_worker(rig):
     assert (changed["settings"]["count"], changed["settings"]["label"]) == (100_000, "narrow")
     assert rig.journal() == journal
     later = changed["changes"][0]["transients"] // 8 + 12
-    rig.sabotage(later, "raise")
-    rig.wait(run_id, lambda run: run["block"] > later)
+    while True:
+        rig.sabotage(later, "raise")
+        now = rig.wait(run_id, lambda run, later=later: run["block"] > later)
+        if not list(rig.orders.glob(f"{later}-*")):  # Otherwise the worker had already passed that block.
+            break
+        later = now["block"] + 24
     rig.patch(run_id, goal="gap")
     run = rig.wait(run_id)
     assert (run["reason"], run["settings"]["count"], len(run["changes"])) == ("goal_met", None, 2)
@@ -73,15 +81,40 @@ def test_a_window_drawn_later_keeps_the_threshold_of_the_whole_band(rig):
     assert rig.wait(drawn)["evidence_threshold"] >= plain["evidence_threshold"] > named["evidence_threshold"]
     again = rig.wait(rig.post(drawn, "reanalyse", min_lines=2)["id"])
     assert again["evidence_threshold"] >= plain["evidence_threshold"]
-    other_flags = replay_recording("export", rig.exported(drawn), {"min_lines": 2}, history=False)
+    other_flags = replay("export", rig.exported(drawn), {"min_lines": 2})
     assert other_flags.result.evidence_threshold == again["evidence_threshold"]
 
 
+@pytest.mark.parametrize("all_scans", [False, True])
+def test_a_window_drawn_for_another_analysis_keeps_the_threshold_of_the_band_that_was_seen(rig, all_scans):
+    def again(run, **given):
+        return rig.wait(rig.post(run["id"], "reanalyse", all_scans=all_scans, **given)["id"])
+
+    window, offline = {"windows_hz": [[100, 110]]}, analyse_recording if all_scans else replay
+    plain, named = (rig.wait(rig.play({"batch": 8}, max_transients=24, **each)) for each in ({}, window))
+    drawn = again(plain, **window)
+    threshold = drawn["evidence_threshold"]
+    assert threshold >= again(plain)["evidence_threshold"] > again(named, **window)["evidence_threshold"]
+    assert [(each["before"], each["after"]) for each in drawn["changes"]] == [({"windows_hz": []}, window)]
+    assert not drawn["remarks"]
+    assert again(drawn, **window)["evidence_threshold"] == threshold
+    for run, given in ((drawn, {}), (plain, window)):
+        assert offline("export", rig.exported(run["id"]), given).result.evidence_threshold == threshold
+    if not all_scans:
+        rig.check_replay(drawn["id"])
+
+
 def test_limits_can_be_raised_and_lowered_in_mid_run(rig):
-    run_id = rig.start_run(sample="noise", max_transients=40, repetition_s=0.05, advice_only=True, seed=3)
-    rig.wait(run_id, lambda run: run["state"] == "running")
-    rig.patch(run_id, max_transients=None)  # The simulator still ends at 40, and is started again.
-    rig.wait(run_id, lambda run: run["transients"] > 42)
+    for most in (40, 160, 640):  # On a slow computer, a run may end before its limit can be lifted.
+        run_id = rig.start_run(
+            sample="noise", max_transients=most, repetition_s=0.05, advice_only=True, seed=3
+        )
+        rig.wait(run_id, lambda run: run["state"] != "starting")
+        # The simulator still ends at the old limit, and is started again.
+        if rig.http.patch(f"/runs/{run_id}", json={"max_transients": None}).status_code != 409:
+            break
+        rig.wait(run_id)
+    rig.wait(run_id, lambda run: run["transients"] > most + 2)
     rig.patch(run_id, max_transients=10)
     run = rig.wait(run_id)
     assert (run["reason"], run["analysed"]) == ("max_transients", run["transients"])

@@ -55,7 +55,7 @@ def test_analysing_again_copies_nothing_and_agrees_with_replay_and_analyse(rig):
     assert (
         other["lines"] == replay_recording("", export, given, False).result.model_dump(mode="json")["lines"]
     )
-    assert "chosen after these scans" in " ".join(other["warnings"])
+    rig.check_replay(other["id"])
     whole = rig.wait(rig.post(same["id"], "reanalyse", all_scans=True)["id"])
     assert parent["analysed"] < whole["analysed"] == 200 and whole["reason"] == "goal_met"
     assert whole["lines"] == analyse_recording("", export, {}).result.model_dump(mode="json")["lines"]
