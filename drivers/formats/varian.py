@@ -39,7 +39,8 @@ _FREQUENCY_AXIS = ("tof", "sfrq", "sw")
 _VALUE = re.compile(r'"((?:[^"\\]|\\.)*+)"|(\S+)')
 # The sign of the sine rows for each `f1coef` that means States. Without one, VnmrJ assumes the first.
 _STATES = {"1 0 0 0 0 0 -1 0": -1, "": -1, "1 0 0 0 0 0 1 0": 1}
-# Arrays of the number of scans, and of the wait before them, leave the signal of one scan as it is.
+# Arrays of the number of scans, and of the wait before them, leave the signal of one scan as it is. They
+# are also the usual way to record a time course, and the file does not say which was meant.
 _HARMLESS = ("nt", "pad")
 
 
@@ -77,9 +78,12 @@ def read(path: Path, hints: Hints) -> Recording:
         finished = finished and counts[-1] >= (parse_number(planned) or 0)
         rows, scans, note = _with_equal_scans(rows, counts, are_repeats=not (sign or variation))
         notes = [note]
-    counters = [name for name in arrayed if _differs(parameters, name)]
+    counters = [name for name in arrayed if len(parameters.get(name, [])) > 1]
     if counters and len(rows) > 1 and not (sign or variation or hints.delays_s):
-        notes.append(f"The arrayed parameter {counters[0][:40]} is taken to count repeats of one scan.")
+        notes.append(
+            f"The arrayed parameter {counters[0][:40]} is taken to count repeats, so the rows are averaged. "
+            "If they are a time course, amplitudes are means over it."
+        )
     settings = _settings(parameters, subtypes)
     accumulation = Accumulation(scans or None, "sum", finished=finished, settings=settings)
     return replace(from_rows(rows, facts, hints, variation), accumulation=accumulation).with_notes(*notes)

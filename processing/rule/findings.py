@@ -105,18 +105,32 @@ class Findings:
         """These findings with one more failed check."""
         return replace(self, checks=[*self.checks, check])
 
-    def with_amplitude_error(self, error: float, is_lasting: bool = True) -> "Findings":
-        """Adds a relative error to every line's amplitude. If it `is_lasting`, more transients leave it."""
+    def with_amplitude_error(
+        self, error: float, is_lasting: bool = True, only_hz: float | None = None
+    ) -> "Findings":
+        """Adds a relative error to the amplitudes of the lines.
+
+        Args:
+            error: One standard error over the amplitude.
+            is_lasting: More transients leave the error as it is.
+            only_hz: The frequency of the one line of an FID that has the error. By default all have it.
+        """
         lines = tuple(
             line.model_copy(update={"amplitude_se": hypot(line.amplitude_se or 0.0, error * line.amplitude)})
+            if only_hz in (None, line.frequency_hz)
+            else line
             for line in self.results.lines
         )
+        # An FID has one quantity for each detection, in the same order.
+        places = [place for place, each in enumerate(self.detections) if each.reported_hz == only_hz]
         quantities = [
             replace(
                 each,
                 relative_error=each.relative_error and hypot(each.relative_error, error),
                 systematic_error=hypot(each.systematic_error, error * is_lasting),
             )
-            for each in self.quantities
+            if only_hz is None or place in places
+            else each
+            for place, each in enumerate(self.quantities)
         ]
         return replace(self, results=self.results.model_copy(update={"lines": lines}), quantities=quantities)

@@ -11,7 +11,7 @@ from spinstop.processing.types import RealArray
 # The chance that a level series is taken for each of the three forms of change. Together they warn in under
 # 1 % of sound runs, as a change must also be large enough to matter.
 _CHANCE = 2e-3
-_FEWEST_BINS = 6
+FEWEST_BINS = 6
 # Noise alone hardly ever leaves the fit by this many times what neighbouring bins differ.
 _CURVED = 2.5
 # The ratios by which the first scans' excess may fall from one bin to the next.
@@ -73,7 +73,7 @@ class Change(NamedTuple):
 def find_change(values: RealArray) -> Change | None:
     """The likeliest of a steady trend, one step and an excess at the start, if Student's t finds it."""
     count = len(values)
-    if count < _FEWEST_BINS or not np.ptp(values):
+    if count < FEWEST_BINS or not np.ptp(values):
         return None
     places = np.arange(count)
     families: dict[Form, RealArray] = {

@@ -1,4 +1,4 @@
-"""Two measures of how the signal's amplitude has changed over a run. One needs no model, one the lines."""
+"""How the signal's amplitude has changed over a run: with no model, in all lines together, and in each."""
 
 from collections.abc import Sequence
 from math import sqrt
@@ -8,7 +8,7 @@ import numpy as np
 
 from spinstop.processing.linalg.line import Line
 from spinstop.processing.rule.acquisition import BaseAcquisition
-from spinstop.processing.rule.checks.course import Form, TimeBins, find_change
+from spinstop.processing.rule.checks.course import FEWEST_BINS, Form, TimeBins, find_change
 from spinstop.processing.rule.findings import Findings
 from spinstop.processing.types import ComplexArray, RealArray
 
@@ -21,6 +21,13 @@ _MOST_LINES = 8
 _RETEST = 1.03
 # The standard errors by which the lines must stand over zero before a fall, or any other change, is believed.
 _FALL_ERRORS, _RISE_ERRORS = 4.0, 12.0
+# One line among several is named if it changes by this share of its highest value. Overlap with a neighbour
+# that moves or broadens gives smaller changes.
+_LEAST_CHANGE_OF_ONE = 0.2
+# Its change must also be so many standard errors, since each of up to eight lines is tested many times.
+_CHANGE_ERRORS = 7.0
+# Following each line costs as much as following all, so it is repeated only after this much growth.
+_RETEST_OF_EACH = 1.25
 
 
 class Course(NamedTuple):
@@ -93,15 +100,52 @@ class LineAmplitude:
         return self._course
 
 
+class EachLine:
+    """Follows the strongest lines of an FID one by one, as a reaction can leave their sum steady."""
+
+    def __init__(self, acquisition: BaseAcquisition) -> None:
+        self._acquisition = acquisition
+        self._tested = 0
+        self._has_found = False
+
+    def courses(self, findings: Findings, count: int) -> list[tuple[Line, Course]]:
+        """The lines of these findings that have changed after `count` scans, the strongest first."""
+        strongest = _strongest(findings.results.lines)
+        lines = [line for line in strongest if line.amplitude >= _CHANGE_ERRORS * (line.amplitude_se or 0.0)]
+        is_due = self._has_found or count >= _RETEST_OF_EACH * self._tested
+        if not (findings.stretches and is_due and lines and len(strongest) > 1 and count >= FEWEST_BINS):
+            return []
+        halves = np.concatenate([_halves(_fid_of([line], self._acquisition)) for line in lines])
+        outputs = findings.stretches(halves).real.T.reshape(len(lines), 2, -1)
+        changed = [
+            (line, course)
+            for line, (early, late) in zip(lines, outputs, strict=True)
+            if (course := _course_of(early, late, _RISE_ERRORS))
+            and abs(course.last - course.first) >= _LEAST_CHANGE_OF_ONE * max(course.first, course.last)
+            and abs(course.last - course.first) >= _CHANGE_ERRORS * _noise_of_change(early + late)
+        ]
+        self._tested, self._has_found = count, bool(changed)
+        return changed
+
+
+def _noise_of_change(amplitudes: RealArray) -> float:
+    """The standard error, over the mean, of the difference between the ends of a straight line."""
+    noise = float(np.diff(amplitudes).std()) / sqrt(2)
+    return noise * sqrt(12 / len(amplitudes)) / float(amplitudes.mean())
+
+
+def _strongest(lines: Sequence[Line]) -> list[Line]:
+    damped = (line for line in lines if not line.undamped)
+    return sorted(damped, key=lambda line: -line.amplitude)[:_MOST_LINES]
+
+
 def _slope(values: RealArray, pattern: RealArray) -> float:
     return float(pattern @ values / values.mean())
 
 
 def _fid_of(lines: Sequence[Line], acquisition: BaseAcquisition) -> ComplexArray:
     """The strongest lines as Lorentzians, with a largest amplitude of 1."""
-    strongest = sorted((line for line in lines if not line.undamped), key=lambda line: -line.amplitude)[
-        :_MOST_LINES
-    ]
+    strongest = _strongest(lines)
     time_s = np.arange(acquisition.points) * acquisition.dwell_s
     fid = np.zeros(acquisition.points, complex)
     for line in strongest:
@@ -127,7 +171,7 @@ def _first_point(points: int) -> int:
     return _RINGING_POINTS * (points >= 16 * _RINGING_POINTS)
 
 
-def _course_of(early: RealArray, late: RealArray) -> Course | None:
+def _course_of(early: RealArray, late: RealArray, fall_errors: float = _FALL_ERRORS) -> Course | None:
     """From the output of both `_halves` in each stretch of the run."""
     amplitudes = early + late
     if not (change := find_change(amplitudes)) or early.mean() <= 0:
@@ -136,7 +180,7 @@ def _course_of(early: RealArray, late: RealArray) -> Course | None:
     errors = amplitudes.mean() * sqrt(len(amplitudes)) / (noise + 1e-300)
     # A run tends to stop just when noise has helped its line, so a weak line seems to rise.
     is_fall = fitted[-1] < fitted[0] and change.form != "approach"
-    if errors < (_FALL_ERRORS if is_fall else _RISE_ERRORS):
+    if errors < (fall_errors if is_fall else _RISE_ERRORS):
         return None
     # A line that broadens, or is aligned less well, loses its late half first.
     if _slope(early, change.pattern) / _slope(amplitudes, change.pattern) < 0.5:

@@ -159,11 +159,11 @@ def test_varian_sign_scale_and_reference(tmp_path, dtype, scale):
 
 
 @pytest.mark.parametrize(("name", "values"), [("nt", [1, 1, 1]), ("pad", [0, 60, 60]), ("scan", [1, 2, 3])])
-def test_varian_repeats_are_transients(tmp_path, name, values):
-    assert (
-        len(read(varian_folder(tmp_path, np.array([fid()] * 3), array=name, **{name: values})).transients)
-        == 3
-    )
+def test_varian_repeats_are_transients_and_the_user_is_told_so(tmp_path, name, values):
+    recording = read(varian_folder(tmp_path, np.array([fid()] * 3), array=name, **{name: values}))
+    assert len(recording.transients) == 3
+    (note,) = recording.notes
+    assert f"arrayed parameter {name} " in note and "time course" in note
 
 
 def test_a_varian_series_is_no_repeat(tmp_path):

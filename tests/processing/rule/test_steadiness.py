@@ -69,6 +69,33 @@ def test_a_small_early_step_of_gain_is_not_forgotten_in_a_long_run(gain):
     assert abs(verdict.lines[0].amplitude - 10) < 2.5 * verdict.lines[0].amplitude_se
 
 
+def reaction(left, seed=9):
+    """A line at −200 Hz turns into one at 100 Hz beside a stronger standard, and `left` of it remains."""
+    share = left ** (NUMBER[:24] / 23)
+    changing = signal([(-200, 8, 4)]) * share + signal([(100, 8, 4)]) * (1 - share)
+    return changing + signal([(300, 2, 10)]) + noise(seed, 24)
+
+
+@pytest.mark.parametrize("align", [True, False])
+def test_a_reaction_is_named_although_the_sum_of_the_lines_is_steady(align):
+    verdict = analyse(reaction(0.5), align=align)
+    assert verdict.failed_checks == ("signal_changed",)
+    assert "line at -200 Hz fell" in verdict.warnings[0] and "line at 100 Hz rose" in verdict.warnings[0]
+    for line, first in zip(verdict.lines, (4, 0, 10), strict=True):
+        assert abs(line.amplitude - first) < 3 * line.amplitude_se
+    assert verdict.lines[2].amplitude_se < 0.1
+
+
+def test_a_reaction_meets_no_precision_that_it_forbids():
+    assert not analyse(reaction(0.5), precision=0.1).goal_met
+
+
+def test_steady_lines_are_taken_for_no_reaction():
+    lines = [(hz, 4, 2) for hz in range(-350, 400, 100)]
+    for seed in range(10):
+        assert "signal_changed" not in analyse(signal(lines) + noise(seed, 24)).failed_checks
+
+
 def test_missing_dummy_scans_are_named():
     verdict = analyse(signal([(100, 8, 10)]) * (1 + 0.8 * 0.5 ** NUMBER[:16]) + noise(3, 16))
     assert verdict.failed_checks == ("steady_state",)
