@@ -26,7 +26,7 @@ from spinstop.processing.rule.screening import FAILING_STREAK, Screen
 from spinstop.processing.rule.screening.running_sums import RunningSums
 from spinstop.processing.rule.side_runs import Transients, sound_scans
 from spinstop.processing.rule.subaverages import fewest_transients
-from spinstop.processing.rule.verdict import BaseVerdict, Forecast, Results
+from spinstop.processing.rule.verdict import BaseVerdict, Results
 from spinstop.processing.types import ComplexArray, SettingError, View
 
 # These decide what is in the average or how the error rate is spent, so they hold for a whole run.
@@ -230,7 +230,10 @@ class Pipeline(Generic[_Acquisition, _Options, _Verdict]):
         results = dict(findings.results)
         if missing and missing.evidence is not None:
             results["evidence"] = missing.evidence
-        sentences = self._sentence(progress, needed, failure), outside_the_windows(findings, bands)
+        decision, is_forecast_told = self._decision(progress, failure)
+        if is_forecast_told:
+            needed = needed.model_copy(update={"sentence": still_needed(needed, self.acquisition)})
+        sentences = decision, needed.sentence, outside_the_windows(findings, bands)
         return self._verdict_type(
             **results,
             block=self._blocks,
@@ -265,17 +268,17 @@ class Pipeline(Generic[_Acquisition, _Options, _Verdict]):
             return replace(progress, met=False, why=why, growth=asked / have)
         return progress
 
-    def _sentence(self, progress: Progress, needed: Forecast, failure: str | None) -> str:
+    def _decision(self, progress: Progress, failure: str | None) -> tuple[str, bool]:
+        """Why the run stops or goes on, and whether the forecast should follow that."""
         if failure:
-            return f"Stop: the run has failed. {failure}"
+            return f"Stop: the run has failed. {failure}", False
         if self.options.advice_only and self._met_at is not None:
-            return f"Would have stopped at {self._met_at:,} transients; now {progress.why}."
+            return f"Would have stopped at {self._met_at:,} transients; now {progress.why}.", False
         if progress.met:
-            return f"Stop: {progress.why}. {progress.note}".rstrip()
+            return f"Stop: {progress.why}. {progress.note}".rstrip(), False
+        go_on = f"Go on: {progress.why}."
         if progress.is_withheld:
-            return (
-                f"Go on: {progress.why}. The goal is withheld while that is so; the warning says what to do."
-            )
+            return f"{go_on} The goal is withheld while that is so; the warning says what to do.", False
         if progress.growth == inf:
-            return f"Go on: {progress.why}. More transients alone will not meet the goal."
-        return f"Go on: {progress.why}. {still_needed(needed, self.acquisition)}"
+            return f"{go_on} More transients alone will not meet the goal.", False
+        return go_on, True

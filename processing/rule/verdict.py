@@ -43,6 +43,8 @@ class Forecast(Model):
     """Nothing has shown itself yet, so this is a lower bound."""
     out_of_reach: bool = False
     """The run's limit on transients or time comes first."""
+    sentence: str = ""
+    """The forecast as it stands within the verdict's sentence. It is empty if that does not give it."""
 
 
 class BaseVerdict(Results):

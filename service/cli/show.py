@@ -52,7 +52,7 @@ def print_result(
         console.print(plain(text), style="bold")
     if result.sentence:
         reason = getattr(result, "reason", None)
-        console.print(plain(sentence_at_end(result.sentence, reason) if reason else result.sentence))
+        console.print(plain(sentence_at_end(result, reason) if reason else result.sentence))
     if acquisition and result.block:
         for table in tables.result_tables(result, units or Units(acquisition)):
             print_described(console, table)

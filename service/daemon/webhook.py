@@ -51,7 +51,7 @@ class Webhook:
 
     def post_ending(self, run: Run) -> None:
         ending = f"{outcome(run).words} after {run.transients:,} transients."
-        cause = run.error or sentence_at_end(run.sentence, run.reason)
+        cause = run.error or sentence_at_end(run, run.reason)
         self.post("run_ended", f"{ending} {cause}".rstrip(), run)
 
     def close(self) -> None:

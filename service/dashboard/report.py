@@ -28,7 +28,7 @@ def render(source: ExportSource, spectrum: SpectrumSettings) -> Iterator[bytes]:
     """The report of a run, with its spectrum processed as `spectrum` says."""
     run = source.run
     origin = "a file, analysed" if run.id == "file" else f"{run.instrument} · run {run.id} · started"
-    sentence = sentence_at_end(run.sentence, run.reason) if run.reason else run.sentence
+    sentence = sentence_at_end(run, run.reason) if run.reason else run.sentence
     yield page(
         name=summary.run_name(run),
         state=outcome(run),

@@ -1,8 +1,10 @@
 """The words for a run's state. static/words.js chooses from the same table for a run under way."""
 
-from typing import NamedTuple
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, NamedTuple
 
-from spinstop.processing import Verdict
+if TYPE_CHECKING:  # `spinstop runs` must start without loading the analysis.
+    from spinstop.processing import Verdict
 
 
 class Outcome(NamedTuple):
@@ -11,7 +13,8 @@ class Outcome(NamedTuple):
     """Names the colour: idle, busy, good, found, warn or bad."""
 
 
-# By the state of a run under way, the reason for its end, or the answer to the goal `absence`.
+# By the state of a run under way, the reason for its end, or the answer to the goal `absence`. A run that was
+# stopped before its first transient, as in a queue, is cancelled.
 OUTCOMES = {
     "queued": Outcome("Queued", "idle"),
     "starting": Outcome("Starting", "busy"),
@@ -28,18 +31,21 @@ OUTCOMES = {
     "time_limit": Outcome("Out of time", "warn"),
     "source_ended": Outcome("Data ended", "warn"),
     "stopped": Outcome("Stopped", "idle"),
+    "cancelled": Outcome("Cancelled", "idle"),
     "failed": Outcome("Failed", "bad"),
     "interrupted": Outcome("Interrupted", "bad"),
 }
 
 
-def outcome(result: Verdict) -> Outcome:
-    """The state of a `Run`, a `Result` or a verdict. With a failed check, it is never green."""
+def outcome(result: "Verdict | SimpleNamespace") -> Outcome:
+    """The state of a verdict, a `Result`, a `Run` or its fields. With a failed check, it is never green."""
     key = getattr(result, "reason", None) or getattr(result, "state", "running")
     if result.goal_met and key in ("running", "goal_met"):
         asked_absence = getattr(getattr(result, "settings", None), "goal", None) == "absence"
         key = result.finding or ("answered" if asked_absence else "can_stop" if key == "running" else key)
     elif key == "running" and getattr(result, "stored_only", False):
         key = "analysing"
-    words, tone = OUTCOMES[key]
+    elif key == "stopped" and not (result.transients or getattr(result, "set_aside", 0)):
+        key = "cancelled"
+    words, tone = OUTCOMES.get(key, Outcome(key, "idle"))  # A newer daemon may have more states.
     return Outcome(words, "warn" if result.failed_checks and tone == "good" else tone)

@@ -1,9 +1,9 @@
 """Numbers as people write them."""
 
 import math
-import re
 
-_LOWER_BOUND = re.compile(r" At least [\d,]+ more transients( \([^)]*\))? are needed\.")
+from spinstop.processing import Verdict
+
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -52,10 +52,12 @@ def time_unit(longest_s: float) -> tuple[str, float]:
     return next((unit for unit in units if longest_s >= 2 * unit[1]), ("ns", 1e-9))
 
 
-def sentence_at_end(sentence: str, reason: str | None = None) -> str:
+def sentence_at_end(verdict: Verdict, reason: str | None) -> str:
     """The last verdict of a run that is over, where "Go on" would mislead. static/status.js does the same.
 
     Where the data have ended with nothing promising, a bound on further transients tells the reader nothing.
     """
-    sentence = sentence.replace("Go on: ", "Goal not met: ", 1)
-    return _LOWER_BOUND.sub("", sentence) if reason == "source_ended" else sentence
+    sentence, forecast = verdict.sentence.replace("Go on: ", "Goal not met: ", 1), verdict.forecast
+    if reason == "source_ended" and forecast and forecast.at_least and forecast.sentence:
+        return sentence.replace(f" {forecast.sentence}", "")
+    return sentence

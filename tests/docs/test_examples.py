@@ -9,6 +9,7 @@ The opening fence of a block says what is done with it:
 - `sh setup` installs something or needs a real console, so `test_pages` only checks it.
 
 A daemon runs throughout. `spinstop serve --config FILE` starts another, and fixed ports become free ones.
+Simulated noise is the same each time, although the examples name no seed.
 """
 
 import os
@@ -28,9 +29,9 @@ import pytest
 
 from spinstop.simulator.presets import preset
 from support.command import spinstop
-from support.daemon import Daemon, wait_for
-from support.instruments import free_port
+from support.daemon import SEEDED, Daemon, wait_for
 from support.manual import PAGES, blocks, name_of
+from support.ports import free_port
 
 pytestmark = pytest.mark.process
 
@@ -40,7 +41,7 @@ PRINTED = {
     "verdict.md": [r"found 1 line, at 120"],
     "kea2.md": [r"ok +sign"],
     "console.md": [r"ok +sign", r"Stop: the amplitude at (39|40)\d"],
-    "runs.md": [r"stopped .* noise", r"empty\.html"],
+    "runs.md": [r"Stopped .* noise", r"empty\.html"],
     "scripts.md": [r"\d ± \S+ Hz goal_met"],
     "alcohol.md": [r"Stop: .*ethanol", r"a T2 of (1\.99|2)"],
     "t1.md": [r"Stop: .*T1"],
@@ -110,8 +111,6 @@ class Reader:
                 daemon = self._stack.enter_context(Daemon("lab", **settings))
                 self._monkeypatch.setenv("SPINSTOP_URL", daemon.url)
             return
-        if words[:3] == ["spinstop", "run", "--sample"] and "--seed" not in words:
-            words.append("--seed=1")
         if words[0] == "spinstop" and "--json" not in words:  # JSON is written to a real file's buffer.
             status, out, err = spinstop(*words[1:])
         else:
@@ -122,7 +121,12 @@ class Reader:
 
     def _start(self, line):
         """Of a page's programs, the first must listen on the port."""
-        process = self._stack.enter_context(subprocess.Popen(shlex.split(line)))
+        words = shlex.split(line)
+        if ".standins." in line:
+            words.append(f"--seed={os.environ['TEST_SEED']}")
+        elif words[0] == "python":
+            words[1:1] = SEEDED
+        process = self._stack.enter_context(subprocess.Popen(words))
         self._stack.callback(process.kill)
         wait_for(lambda: is_taken(self._port) or process.poll() is not None)
         assert process.poll() is None, line

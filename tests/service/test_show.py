@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 from rich.console import Console
 
 from spinstop.processing import Acquisition
-from spinstop.processing.rule.forecast import still_needed
 from spinstop.processing.rule.verdict import Forecast
 from spinstop.service.cli.errors import plain
 from spinstop.service.cli.show import print_result
@@ -149,8 +148,9 @@ def test_plain_keeps_letters_and_gives_one_line():
 
 def test_the_answer_leads_and_a_file_is_not_asked_for_more_transients():
     decay = {"amplitude": 1, "amplitude_se": 0.1, "t2_s": 2, "t2_s_se": 0.1}
-    bound = still_needed(Forecast(transients=1200, time_s=60, at_least=True), acquisition("cpmg"))
+    bound = "However the bound is worded."
     fields = {"t2_s": 2, "t2_s_se": 0.1, "decays": [decay], "sentence": f"Go on: no alcohol. {bound}"}
+    fields["forecast"] = Forecast(transients=1200, at_least=True, sentence=bound)
     assert shown("cpmg", reason="source_ended", **fields).splitlines()[1:3] == [
         "T2: 2.00 ± 0.10 s",
         "Goal not met: no alcohol.",

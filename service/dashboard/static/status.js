@@ -10,8 +10,9 @@ function sentence(run) {
   if (run.state === "starting") return run.stored_only ? "The analysis is starting." : "Waiting for the instrument.";
   if (run.state !== "ended") return run.sentence || "Waiting for the first block of transients.";
   if (!run.sentence) return "The run ended before its first verdict.";
-  const text = run.goal_met ? run.sentence : run.sentence.replace(/^Go on: /, "Goal not met: ");
-  return run.reason === "source_ended" ? text.replace(/ At least [\d,]+ more transients( \([^)]*\))? are needed\./, "") : text;
+  const text = run.sentence.replace("Go on: ", "Goal not met: ");
+  const bound = run.reason === "source_ended" && run.forecast?.at_least && run.forecast.sentence;
+  return bound ? text.replace(` ${bound}`, "") : text;
 }
 
 function forecastTile({ forecast, goal_met, goal_met_at, state, reason, transients }) {

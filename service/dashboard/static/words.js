@@ -36,6 +36,7 @@ export function outcome(run, outcomes) {
   if (run.goal_met && ["running", "goal_met"].includes(key)) {
     key = run.finding ?? (run.settings.goal === "absence" ? "answered" : key === "running" ? "can_stop" : key);
   } else if (key === "running" && run.stored_only) key = "analysing";
+  else if (key === "stopped" && !run.transients && !run.set_aside) key = "cancelled";
   const [words, tone] = outcomes[key] ?? [key, "idle"];
   return [words, run.failed_checks.length && tone === "good" ? "warn" : tone];
 }

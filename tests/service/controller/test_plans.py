@@ -1,13 +1,14 @@
 """Queues, series, recipes and the search of the history, through the client and the commands."""
 
 import json
-from datetime import date, timedelta
+from datetime import timedelta
 from itertools import pairwise
 
 import pytest
 
 from spinstop.service import Client, ClientError
 from support.command import spinstop
+from support.daemon import wait_for
 
 pytestmark = pytest.mark.process
 
@@ -38,6 +39,8 @@ def test_a_queue_is_reordered_cancelled_and_changed_and_runs_in_its_order(rig, c
     assert [run.state for run in (first, a)] == ["starting", "queued"]
     assert [run.label for run in client.arrange_queue("bench", [c]).runs] == list("cabd")
     assert client.stop(b).reason == "stopped"
+    assert "  Cancelled  " in command("runs", b.id)
+    assert command("watch", b.id).splitlines()[1] == "Cancelled: 0 transients"
     client.delete(d)
     client.change(a, block_size=2, max_transients=4)
     with pytest.raises(ClientError, match="not waiting"):
@@ -57,7 +60,7 @@ def test_a_failure_pauses_the_queue(rig, client):
         failing = client.start("bench", parameters={"fail_at": 8})
         waiting = client.start("bench", queue=True, **SHORT)
     client.wait(failing)
-    assert "the probe caught fire" in bench(client).paused
+    assert "the probe caught fire" in wait_for(lambda: bench(client).paused)
     by_hand = client.wait(client.start("bench", **SHORT))
     assert (by_hand.reason, client.get(waiting).state) == ("max_transients", "queued")
     command("queue", "--go-on")
@@ -103,13 +106,14 @@ def test_the_history_is_searched_by_words_date_and_instrument(rig, client):
     def found(q="quince", **wanted):
         return [run.id for run in client.list(q=q, **wanted)]
 
-    assert found() == found(since=noted.started_at, until=date.today()) == [other.id, noted.id]
+    first_day, last_day = (run.started_at.astimezone().date() for run in (noted, other))
+    assert found() == found(since=noted.started_at, until=last_day) == [other.id, noted.id]
     assert found("cdcl3 QUINCE") == found("ÜBERLÄNGE quince") == found(ODD_TEXT) == found("50%") == [noted.id]
     assert found(instrument="spare") == found(since=other.started_at) == [other.id]
-    assert found("quinc_") == found(until=date.today() - timedelta(1)) == []
+    assert found("quinc_") == found(until=first_day - timedelta(1)) == []
     assert rig.get("/runs", q="quince", limit=1, until=f"{other.started_at:%Y-%m-%d}")["total"] == 2
-    _, row = command("runs", "quince", "--instrument=bench", f"--until={date.today()}").splitlines()
-    assert row.startswith(noted.id) and row.endswith("no signal")
+    _, row = command("runs", "quince", "--instrument=bench", f"--until={last_day}").splitlines()
+    assert row.startswith(noted.id) and "  Limit reached  " in row and row.endswith("no signal")
 
 
 def test_the_commands_go_on_analyse_again_and_delete(client):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
-from spinstop.service.present.words import sentence_at_end
+from spinstop.processing.rule.goals import GOALS
 from support.daemon import Daemon
 
 pytestmark = pytest.mark.process
@@ -15,6 +15,14 @@ pytestmark = pytest.mark.process
 LABEL = "<b>5 %</b> =1+1 &lt; </script>"
 TABLET = {"viewport": {"width": 820, "height": 1180}, "has_touch": True}
 LOST = ("ERR_CONNECTION", "ERR_EMPTY_RESPONSE", "ERR_SOCKET_NOT_CONNECTED", "ERR_CONTENT_LENGTH_MISMATCH")
+# Whether a menu has room for its text beside an arrow of 16 px, on one line or, if it may wrap, on two.
+FITS = """(menu) => {
+  const [style, pen] = [getComputedStyle(menu), document.createElement("canvas").getContext("2d")];
+  pen.font = `${style.fontSize} ${style.fontFamily}`;
+  const room = menu.clientWidth - 2 * parseFloat(style.paddingLeft) - 16;
+  const wraps = style.whiteSpace === "normal" && menu.clientHeight > 2.4 * parseFloat(style.fontSize);
+  return pen.measureText(menu.selectedOptions[0].text).width <= room * (wraps ? 2 : 1);
+}"""
 
 
 @pytest.fixture(scope="module")
@@ -202,8 +210,25 @@ def test_a_narrow_page_asks_for_fewer_labels_and_a_file_for_no_more_transients(d
     tab = visit(link(daemon, run), viewport={"width": 390, "height": 800})
     expect(tab["#results"]).to_have_attribute("data-block", "1")
     assert any("width_px" in address for address in tab.addresses)
-    assert "At least" in run["sentence"]
-    expect(tab["#sentence"]).to_have_text(sentence_at_end(run["sentence"], run["reason"]))
+    why, bound = run["sentence"].removeprefix("Go on: ").split(" At least ")
+    assert run["forecast"]["sentence"] == f"At least {bound}"
+    expect(tab["#sentence"]).to_have_text(f"Goal not met: {why}")
+
+
+def test_a_run_that_left_the_queue_reads_as_cancelled(daemon, visit):
+    daemon.start_run(sample="noise", repetition_s=600)
+    queued = daemon.start_run(sample="noise", queue=True)
+    tab = visit(link(daemon, daemon.http.post(f"/runs/{queued}/stop").json()))
+    expect(tab["#state"]).to_have_text("Cancelled")
+    expect(tab["#runs [aria-current=true]"]).to_contain_text("Cancelled")
+
+
+@pytest.mark.parametrize("width", [1400, 340])
+def test_the_goal_menu_shows_each_title_whole(daemon, visit, width):
+    menu = visit(daemon.url, viewport={"width": width, "height": 900}).field("Stop when")
+    for goal in GOALS:
+        menu.select_option(goal)
+        assert menu.evaluate(FITS), goal
 
 
 def test_zoom_units_and_looking_back(daemon, strychnine, visit):
@@ -286,7 +311,7 @@ def test_a_link_in_the_history_keeps_its_run_when_another_starts(daemon, visit):
     newer = daemon.wait(daemon.start_run(sample="noise", max_transients=8))
     expect(tab["#runs a"].first).to_have_attribute("href", f"#run={newer['id']}")
     tab.page.keyboard.press("Enter")
-    expect(tab.page).to_have_url(link(daemon, older), timeout=10_000)
+    expect(tab.page).to_have_url(link(daemon, older))
 
 
 @pytest.mark.parametrize(("sample", "second"), [("eldor", "estimate"), ("vacsy", "powder")])
