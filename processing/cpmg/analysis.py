@@ -18,7 +18,7 @@ from spinstop.processing.cpmg.models import Compound, CpmgOptions, CpmgResults, 
 from spinstop.processing.cpmg.noise import TrainNoise, rough_level
 from spinstop.processing.cpmg.quantities import FitResults
 from spinstop.processing.cpmg.response import response
-from spinstop.processing.cpmg.rivals import Rival, with_rivals
+from spinstop.processing.cpmg.rivals import Rival, plain_rivals, with_rivals
 from spinstop.processing.rule.findings import FailedCheck
 from spinstop.processing.rule.options import Band
 from spinstop.processing.types import RealArray
@@ -66,7 +66,8 @@ class TrainAnalysis:
         self.unassigned = set(self.fit.rows) - self.detected - {0}
         self.water_is_contradicted = False
         self._quoted, self._rivals = self._hold_against_rivals()
-        self.noise = self._noise(self.fit.residual, self.fit)
+        bias = train.compression.likely_change(self._b1_spread or 0.0) if train.compression else None
+        self.noise = self._noise(self.fit.residual, self.fit, bias)
         self._found = self._quantities(self.fit)
         self.has_singlet = train.seen and self._found.singlet_is_seen()
         self.distribution: Distribution | None = None
@@ -84,11 +85,10 @@ class TrainAnalysis:
         """The fields of `CpmgResults` that follow from the fit."""
         named, seen = self._request.named, self.seen
         counted = (seen[row].evidence for row in named or seen)
-        has_b1 = self.fit.problem.basis.has_b1 and self.detected
         return {
             **self._composition(),
             **(self._singlet() if self.has_singlet else {}),
-            "b1_spread": sqrt(3 * max(self._quoted.flip_variance, 0)) if has_b1 else None,
+            "b1_spread": self._b1_spread,
             "misfit": self.noise.misfit.ratio,
             "evidence": (min if named else max)(counted, default=0.0),
         }
@@ -106,6 +106,8 @@ class TrainAnalysis:
         options = self._request.options
         if not self._train.seen:
             return
+        if compression := self._train.compression:
+            yield from compression.failed(self._b1_spread or 0.0)
         if not self.is_explained:
             yield from checks.misfit(self.noise, bool(self._request.candidates))
         if self._needs_offset:
@@ -123,6 +125,12 @@ class TrainAnalysis:
         if not self._needs_offset:
             yield from (check.sentence for check in checks.offset(self.fit))
         yield from checks.remarks(self.fit, self.noise, self.seen, self.unassigned, any(self.fit.rows))
+
+    @property
+    def _b1_spread(self) -> float | None:
+        """The half-width of a uniform spread of flip angles, where a compound's pattern shows it."""
+        is_shown = self.fit.problem.basis.has_b1 and self.detected
+        return sqrt(3 * max(self._quoted.flip_variance, 0)) if is_shown else None
 
     @property
     def _needs_offset(self) -> bool:
@@ -147,9 +155,10 @@ class TrainAnalysis:
         return fit if is_unassigned else smaller, seen, detected
 
     def _hold_against_rivals(self) -> tuple[TrainFit, list[Rival]]:
-        """The fit from which concentrations are quoted, and its rivals."""
+        """The fit from which concentrations, or else T2, are quoted, and its rivals."""
         if not self.detected:
-            return self.fit, []
+            self.fit, rivals = plain_rivals(self.fit)
+            return self.fit, rivals
         self.fit, rivals = with_rivals(self.fit, free_water=False)
         is_asked = self._request.options.water_decay == "any"
         self.water_is_contradicted = self.fit.rows.count(0) > 1 and not is_asked
@@ -165,10 +174,13 @@ class TrainAnalysis:
         if is_low or self._skips_first_echo:
             weights[0] = 0
         magnitude_noise = _MAGNITUDE_NOISE * level * sqrt(train.scans) if train.is_magnitude else None
-        return FitProblem(basis, tops, weights, magnitude_noise, self._request.excluded_hz, train.has_offset)
+        return FitProblem(
+            basis, tops, weights, magnitude_noise, self._request.excluded_hz, train.offset_error
+        )
 
-    def _noise(self, residual: RealArray, fit: TrainFit) -> TrainNoise:
-        return TrainNoise(self._train, residual * (fit.problem.weights > 0), len(fit.values), fit.modulated)
+    def _noise(self, residual: RealArray, fit: TrainFit, bias: RealArray | None = None) -> TrainNoise:
+        residual = residual * (fit.problem.weights > 0)
+        return TrainNoise(self._train, residual, len(fit.values), fit.modulated, bias)
 
     def _quantities(self, fit: TrainFit) -> FitResults:
         request = self._request
@@ -201,7 +213,7 @@ class TrainAnalysis:
         }
 
     def _singlet(self) -> dict[str, Any]:
-        found, (t2_s, error) = self._found, self._found.mean_t2()
+        found, (t2_s, error) = self._found, self._found.mean_t2(() if self.detected else self._rivals)
         fields = {"decays": found.decays(), "singlet_amplitude": found.singlet_amplitude, "t2_s": t2_s}
         if spread := self.distribution:
             fields |= {"t2_log_mean_s": spread.log_mean_s, "t2_log_mean_s_se": spread.log_mean_s_se}

@@ -11,7 +11,7 @@ from spinstop.processing.cpmg.acquisition import CpmgAcquisition
 from spinstop.processing.cpmg.alignment import Alignment
 from spinstop.processing.cpmg.background import ReceiverBackground
 from spinstop.processing.cpmg.shape import EchoShape, find_shape, point_times, top_filter
-from spinstop.processing.cpmg.shape_changes import compression, drift_in_train
+from spinstop.processing.cpmg.shape_changes import Compression, drift_in_train, measure_compression
 from spinstop.processing.rule.findings import FailedCheck
 from spinstop.processing.rule.subaverages import SubAverages
 from spinstop.processing.types import ComplexArray, RealArray
@@ -46,8 +46,9 @@ class Train:
     scans: int
     is_magnitude: bool
     """Every scan has one point an echo, which is real and not negative."""
-    has_offset: bool = False
-    """Ringing has left an unknown constant in the tops."""
+    offset_error: float = 0.0
+    """The standard deviation of the constant that the receiver's background has left in the tops."""
+    compression: Compression | None = None
 
 
 class EchoAverage:
@@ -62,7 +63,8 @@ class EchoAverage:
         self.alignment = Alignment(acquisition, align)
         self._acquisition, self._align = acquisition, align
         self._background = ReceiverBackground(acquisition.points)
-        self._shape_checks: list[FailedCheck] = []
+        self._drifts = False
+        """The field drifts within the latest `train`, and that is not corrected."""
         groups = min(max(_STORED_VALUES // prod(acquisition.shape), _FEWEST_GROUPS), _MOST_GROUPS)
         self._groups = SubAverages(acquisition, groups)
         self._is_magnitude = acquisition.points == 1
@@ -86,20 +88,23 @@ class EchoAverage:
     def train(self, noise_factor: float = 1.0) -> Train:
         """The echo tops. `noise_factor` multiplies the variance that the scatter shows."""
         mean, totals = self.mean(), self._groups.row_weights()
-        shape = find_shape(mean)
         turns: ComplexArray | float = 1.0
-        drift_hz = drift_in_train(mean, self._acquisition) if shape.seen else None
+        drift_hz = drift_in_train(mean, self._acquisition) if find_shape(mean).seen else None
         if drift_hz is not None and self._align:
             turns = np.exp(-2j * np.pi * np.outer(drift_hz, point_times(self._acquisition)))
-            shape = find_shape(mean * turns)
-        take = top_filter(mean * turns, shape, self._acquisition) * turns
+            mean *= turns
+        mean, offset_error = self._background.removed_from_mean(mean)
+        shape = find_shape(mean)
+        take = top_filter(mean, shape, self._acquisition)
         self._echo = shape.echo if shape.seen else None
-        self._shape_checks = list(compression(mean * turns, self._acquisition)) if shape.seen else []
-        if drift_hz is not None and not self._align:
-            self._shape_checks = [_DRIFT_IN_TRAIN]
-        deviations = self._groups.deviations(take)[..., 0] * noise_factor**0.5
-        tops, weights = (mean * take).sum(axis=1), np.sqrt(totals / totals.mean())
-        facts = shape.seen, self._groups.count, self._is_magnitude, self._background.rings
+        self._drifts = drift_hz is not None and not self._align
+        is_steady = shape.seen and not self._drifts
+        compression = measure_compression(mean, take, self._acquisition) if is_steady else None
+        deviations = self._groups.deviations(take * turns)[..., 0] * noise_factor**0.5
+        tops, weights = mean @ take, np.sqrt(totals / totals.mean())
+        if offset_error < np.inf:
+            offset_error *= float(abs(take.sum()))
+        facts = shape.seen, self._groups.count, self._is_magnitude, offset_error, compression
         return Train(tops, deviations, weights, *facts)
 
     def resonance_hz(self) -> float | None:
@@ -117,7 +122,11 @@ class EchoAverage:
     def failed_checks(self) -> list[FailedCheck]:
         """What the scans contradict, as of the latest `train`."""
         is_seen = self._echo is not None
-        return [*self.alignment.failed(is_seen), *self._background.failed(), *self._shape_checks]
+        return [
+            *self.alignment.failed(is_seen),
+            *self._background.failed(),
+            *[_DRIFT_IN_TRAIN] * self._drifts,
+        ]
 
     def _reference(self, scans: ComplexArray) -> EchoShape:
         """The echo of the mean or, at the start, the echo that the scans share whatever their phases."""
@@ -132,10 +141,16 @@ class EchoAverage:
 
 
 def _burst_weights(scans: ComplexArray, echo: ComplexArray) -> RealArray:
-    """[scans, echoes]: 1, or for an echo hit by a burst the usual noise power over its own."""
+    """[scans, echoes]: 1, or for an echo hit by a burst the usual noise power over its own.
+
+    An echo that is off frequency, as in a field that ripples, is signal too, to second order. Otherwise only
+    the strong echoes would lose weight for it, which would raise their tops against the weak ones.
+    """
     if scans.shape[-1] < 8:
         return np.ones(scans.shape[:2])
-    signal = np.abs(scans @ (echo.conj() / np.linalg.norm(echo))) ** 2
+    shapes = np.linalg.qr(echo[:, None] * np.vander(np.linspace(-1, 1, len(echo)), 3)).Q
+    parts = scans @ shapes.conj()
+    signal = np.vecdot(parts, parts).real
     noise = np.vecdot(scans, scans).real - signal
     usual = np.maximum(np.median(noise), 0) + 0.02 * np.median(signal, axis=0)
     hit = (noise > _BURST * usual) & (usual > 0)

@@ -21,6 +21,8 @@ MOST_UNRECOVERED = 0.02
 
 # An offset or an alternation under this share of the signal is corrected without a word.
 _NOTABLE_LEVEL = 0.005
+# An offset is named from so many standard errors, which noise gives in under 1 of 100,000 analyses.
+_OFFSET_SIGMAS = 4.5
 # A phase that moves along the train by this many radians, rms, lowers the tops by half a per cent.
 _NOTABLE_TURN = 0.1
 
@@ -49,7 +51,9 @@ def misfit(noise: TrainNoise, has_candidates: bool) -> Iterator[FailedCheck]:
 
 def offset(fit: TrainFit) -> Iterator[FailedCheck]:
     """The check that the train decays to zero."""
-    if abs(fit.offset) > _NOTABLE_LEVEL * np.abs(fit.model).max():
+    # An offset that is merely likely is in the model for the sake of the error bars.
+    error = float(np.linalg.norm(fit.response[fit.layout.offset]))
+    if abs(fit.offset) > max(_NOTABLE_LEVEL * np.abs(fit.model).max(), _OFFSET_SIGMAS * error):
         level = np.copysign(np.hypot(fit.offset, fit.floor_noise), fit.offset)
         yield FailedCheck(
             "receiver_offset",

@@ -46,8 +46,9 @@ class FitProblem:
     """For magnitude data, the rough standard deviation of one channel in one scan."""
     excluded_hz: tuple[Band, ...] = ()
     """The bands of the J-spectrum that detection ignores. The fit itself uses the whole train."""
-    has_offset: bool = False
-    """Every model must have an offset. Otherwise one is added where the data demand it."""
+    offset_error: float = 0.0
+    """The prior's standard deviation of an offset that every model must have. With 0, a free offset is added
+    only where the data demand it."""
 
     @cached_property
     def decay_grid(self) -> tuple[RealArray, RealArray]:
@@ -282,6 +283,7 @@ class TrainFit:
             centres[line], inverse[line] = NARROW_CENTRES, narrow_inverse_widths(self.values[line])
         inverse[at.departures], inverse[at.floor] = 1, 1 / _FLOOR_PRIOR
         inverse[at.water] = 1 / self.problem.water_prior
+        inverse[at.offset] = 1 / (self.problem.offset_error or np.inf)
         if self.held:
             centres[self.held[0]], inverse[self.held[0]] = self.held[1:]
         return centres, inverse
@@ -321,9 +323,9 @@ class TrainFit:
 
     @cached_property
     def prior_response(self) -> RealArray:
-        """The columns of `response` for the priors that stand for real doubt: J, shifts and the water."""
+        """The columns of `response` for the priors that stand for real doubt: J, shifts, water and offset."""
         first = len(self.problem.tops)
-        return self.response[:, first + self.layout.departures.start : first + self.layout.water.stop]
+        return self.response[:, first + self.layout.departures.start : first + self.layout.offset.stop]
 
 
 def water_decays(times: RealArray) -> RealArray:

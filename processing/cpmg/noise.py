@@ -1,7 +1,7 @@
 """The measured noise of an echo train, and what a fit's residual adds to it."""
 
 from dataclasses import dataclass
-from math import exp, sqrt
+from math import exp, hypot, sqrt
 
 import numpy as np
 from scipy.linalg import matmul_toeplitz
@@ -66,10 +66,18 @@ class TrainNoise:
 
     With four scans or more the noise is their scatter. With fewer it is the fit's residual, which is checked
     against the imaginary part of the train, or against its own first differences if there is none.
+    `likely_bias` is a change of the tops that the errors must cover as well.
     """
 
-    def __init__(self, train: Train, residual: RealArray, parameters: int, modulated: RealArray) -> None:
-        self._train = train
+    def __init__(
+        self,
+        train: Train,
+        residual: RealArray,
+        parameters: int,
+        modulated: RealArray,
+        likely_bias: RealArray | None = None,
+    ) -> None:
+        self._train, self._likely_bias = train, likely_bias
         self._residual = residual * sqrt(len(residual) / max(len(residual) - parameters, 1))
         self._rows = scatter(train)
         self.from_scatter = self._rows is not None
@@ -102,7 +110,8 @@ class TrainNoise:
         Econometrica 48, 817, 1980).
         """
         of_misfit = sqrt(h**2 @ self._residual**2) if self.misfit.excess else 0.0
-        return max(self.se_of_noise(h), of_misfit)
+        bias = self._likely_bias
+        return hypot(max(self.se_of_noise(h), of_misfit), 0.0 if bias is None else float(h @ bias))
 
     def se_of_noise(self, h: RealArray) -> float:
         """The standard error that the noise alone gives a filter's output.

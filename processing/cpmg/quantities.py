@@ -147,14 +147,19 @@ class FitResults:
         is_brief = fit.rates * fit.problem.basis.spacing_s * _BRIEF_ECHOES > 1
         return self._singlets & ~(is_brief & (fit.amplitudes < _BRIEF_SHARE * self.singlet_amplitude))
 
-    def mean_t2(self) -> tuple[float, float]:
-        """exp(Σ a·ln T2 / Σ a) over the lasting decays, and its error."""
+    def mean_t2(self, rivals: Sequence[Rival] = ()) -> tuple[float, float]:
+        """exp(Σ a·ln T2 / Σ a) over the lasting decays, and its error, which the rivals widen."""
         fit, gradient, lasting = self._fit, np.zeros(len(self._fit.values)), self.lasting
         total, logs = fit.amplitudes @ lasting, np.log(fit.rates)
         mean = float(fit.amplitudes * lasting @ logs / total)
         gradient[fit.layout.amplitudes] = (logs - mean) * lasting / total
         gradient[fit.layout.log_rates] = fit.amplitudes * lasting / total
-        return float(np.exp(-mean)), float(np.exp(-mean)) * self._se(gradient)
+        t2 = float(np.exp(-mean))
+        variance = own = (t2 * self._se(gradient)) ** 2
+        for rival, chance in rivals:
+            theirs, their_error = self._of(rival).mean_t2()
+            variance += chance * max((theirs - t2) ** 2 + their_error**2 - own, 0)
+        return t2, variance**0.5
 
     def lacks_water(self) -> bool:
         """Whether the singlet holds little more than the compounds' own hydroxyl protons, as in D2O."""

@@ -1,4 +1,4 @@
-"""The other models against which a fit is held before its concentrations are quoted.
+"""The other models against which a fit is held before its concentrations, or its T2, are quoted.
 
 A rival has a second water T2, another compound, an offset, or other pulses. Each model has a chance in
 proportion to exp(−score / 2), where the score is χ² plus a price for each further term. The best gives the
@@ -46,7 +46,20 @@ def with_rivals(fit: TrainFit, free_water: bool) -> tuple[TrainFit, list[Rival]]
     fit = min(fits, key=_score)
     if not free_water:
         fits += _other_waters(fit)
-    fits += _other_terms(min(fits, key=_score))
+    leading = min(fits, key=_score)
+    return _ranked(fit, [*fits, *_with_offset(leading), *_other_compounds(leading)])
+
+
+def plain_rivals(fit: TrainFit) -> tuple[TrainFit, list[Rival]]:
+    """The better of a plain decay with and without an offset, and the other as its rival.
+
+    An offset far too small to be sure of can move a long T2 by many errors.
+    """
+    return _ranked(fit, [fit, *_with_offset(fit)])
+
+
+def _ranked(fit: TrainFit, fits: list[TrainFit]) -> tuple[TrainFit, list[Rival]]:
+    """The best of `fits` that has the compounds of `fit`, and the others that have a chance."""
     distinct = {each.terms: each for each in sorted(fits, key=_score, reverse=True)}
     ranked = sorted(distinct.values(), key=_score)
     scores = np.array([_score(each) for each in ranked]) / ranked[0].cost_scale
@@ -107,11 +120,14 @@ def _other_waters(fit: TrainFit) -> Iterator[TrainFit]:
     yield from filter(search.is_physical, trials)
 
 
-def _other_terms(fit: TrainFit) -> Iterator[TrainFit]:
-    """Fits with an offset, or with a candidate that was not detected."""
+def _with_offset(fit: TrainFit) -> Iterator[TrainFit]:
+    if not fit.terms.offset and search.linear_gain(fit, np.ones((1, len(fit.model)))) > _LEAST_PROMISE:
+        yield from filter(search.is_physical, [refitted(fit, fit.terms._replace(offset=True))])
+
+
+def _other_compounds(fit: TrainFit) -> Iterator[TrainFit]:
+    """Fits with a candidate that was not detected."""
     problem, terms = fit.problem, fit.terms
-    if not terms.offset and search.linear_gain(fit, np.ones((1, len(fit.model)))) > _LEAST_PROMISE:
-        yield from filter(search.is_physical, [refitted(fit, terms._replace(offset=True))])
     decay = np.exp(-np.exp(problem.log_rate) * problem.basis.times)
     for row in sorted(set(range(len(problem.basis.systems) + 1)) - set(fit.rows)):
         if search.linear_gain(fit, problem.basis.patterns(fit.pulses, (row,))[0] * decay) > _LEAST_PROMISE:

@@ -99,7 +99,7 @@ def restarted(fit: TrainFit) -> TrainFit:
 
 def from_grid(problem: FitProblem, compounds: tuple[int, ...]) -> TrainFit:
     """The singlet and these rows, from the best point of the grid and from the best with perfect pulses."""
-    basis, terms = problem.basis, Terms((0, *compounds), offset=problem.has_offset)
+    basis, terms = problem.basis, Terms((0, *compounds), offset=problem.offset_error > 0)
     if not compounds:
         return refined(linear_start(problem, terms, np.array([problem.log_rate]), Pulses()))
     # The singlet is far the strongest term, so its rate is left free to second order.

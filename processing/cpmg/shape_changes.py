@@ -4,8 +4,11 @@ Either one lowers some echo tops against the others, which a fit would take for 
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
+from math import sqrt
 
 import numpy as np
+from scipy.special import expit
 
 from spinstop.processing.cpmg.acquisition import CpmgAcquisition
 from spinstop.processing.cpmg.shape import SHIFT_PPM, find_shape, point_times
@@ -20,8 +23,14 @@ _SETTLING_ECHOES = 2
 # Drift and compression count once they are so many standard errors from zero. Noise gives the second in
 # about 1 of 4,000 analyses, and then only delays the stop.
 _DRIFT_SIGMAS, _COMPRESSION_SIGMAS = 6.0, 3.5
+# It enters the errors from so many standard errors, with even odds at this χ², the price of a rival's offset.
+_LIKELY_SIGMAS, _COMPRESSION_PRICE = 1.7, 8.0
 # Compression by this share at the top of the first echo lowers whisky's concentration by about 1 %.
 _LEAST_COMPRESSION = 0.005
+# Imperfect pulses give a solute's echoes another shape than the water's. In density-matrix simulations of
+# whisky that passes for a compression of up to this many times the spread of flip angles, and grows no
+# further past this spread.
+_SHARE_PER_SPREAD, _WORST_SPREAD = 0.12, 0.1
 # The drift is measured to first order, and so again on the corrected train.
 _PASSES = 4
 
@@ -51,23 +60,57 @@ def drift_in_train(mean: ComplexArray, acquisition: CpmgAcquisition) -> RealArra
     return hz
 
 
-def compression(mean: ComplexArray, acquisition: CpmgAcquisition) -> Iterator[FailedCheck]:
-    """The check that the receiver is linear. One that gives x·(1 − c·|x|²) flattens the strongest echoes."""
+@dataclass(frozen=True)
+class Compression:
+    """How far the receiver seems to flatten the strongest echoes, as one that gives x·(1 − c·|x|²) does.
+
+    Its methods take the spread of flip angles in a sample with coupled spins, and 0 for any other.
+    """
+
+    share: float
+    """What the top of the strongest echo loses."""
+    error: float
+    change: RealArray
+    """What that does to each top."""
+
+    def failed(self, b1_spread: float) -> Iterator[FailedCheck]:
+        """The check that the receiver is linear."""
+        if self._sigmas(b1_spread) > _COMPRESSION_SIGMAS:
+            yield FailedCheck(
+                "compression",
+                f"the receiver flattens the strongest echoes, by about {percent(self.share)}",
+                "That lengthens T2, and lowers concentrations by twice that share or more. Lower the gain.",
+                withholds_goal=True,
+            )
+
+    def likely_change(self, b1_spread: float) -> RealArray | None:
+        """`change`, times the root of the chance that the compression is real.
+
+        The echo's shape shows it far less clearly than a concentration feels it. So the error bars allow for
+        it before the check can fail, as they do for a rival model.
+        """
+        if (sigmas := self._sigmas(b1_spread)) < _LIKELY_SIGMAS:
+            return None
+        return self.change * sqrt(expit((sigmas**2 - _COMPRESSION_PRICE) / 2))
+
+    def _sigmas(self, b1_spread: float) -> float:
+        return (self.share - _SHARE_PER_SPREAD * min(b1_spread, _WORST_SPREAD)) / max(self.error, 1e-12)
+
+
+def measure_compression(
+    mean: ComplexArray, top_filter: ComplexArray, acquisition: CpmgAcquisition
+) -> Compression | None:
+    """That of the mean echoes, or None if it is too small to matter or chemical shifts could give it."""
     if not _shows_shape(mean):
-        return
+        return None
     echo, tops = _echo_and_tops(mean)
-    flattening = -echo * np.abs(echo) ** 2
-    share, error = _coefficient(mean, echo, flattening, tops, tops**3 / np.abs(tops).max() ** 2)
+    flattening, course = -echo * np.abs(echo) ** 2, tops**3 / np.abs(tops).max() ** 2
+    share, error = _coefficient(mean, echo, flattening, tops, course)
     # A solute's chemical shift narrows the echoes in which it is strong, by up to this much.
     narrowing = (2 * np.pi * SHIFT_PPM * acquisition.spectrometer_mhz * point_times(acquisition)) ** 2 / 2
-    of_shifts = abs(_part(narrowing * echo, echo, flattening))
-    if share > max(_LEAST_COMPRESSION, _COMPRESSION_SIGMAS * error, float(of_shifts)):
-        yield FailedCheck(
-            "compression",
-            f"the receiver flattens the strongest echoes, by about {percent(share)}",
-            "That lengthens T2, and lowers concentrations by twice that share or more. Lower the gain.",
-            withholds_goal=True,
-        )
+    if share <= max(_LEAST_COMPRESSION, float(abs(_part(narrowing * echo, echo, flattening)))):
+        return None
+    return Compression(share, error, share * course * (top_filter @ flattening).real)
 
 
 def _shows_shape(mean: ComplexArray) -> bool:

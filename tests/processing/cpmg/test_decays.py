@@ -101,11 +101,15 @@ def test_t2_can_be_the_goal_where_compounds_could_be_seen():
 
 
 def test_a_run_stops_on_the_precision_of_t2():
-    rng, rule = np.random.default_rng(0), StopRule(PLAIN, Options(precision=0.002))
-    signal = np.exp(2j - TIMES / 0.01)[:, None]
-    verdicts = [rule.update(signal + rng.normal(0, 0.05, (8, 1000, 2)).view(complex)) for _ in range(6)]
-    assert not verdicts[0].stop and verdicts[-1].stop
-    assert verdicts[-1].t2_s == pytest.approx(0.01, rel=0.007)
+    """One block gives 0.41 %, so 0.2 % takes five. Noise that looks like an offset delays a few runs."""
+    signal, blocks = np.exp(2j - TIMES / 0.01)[:, None], []
+    for seed in range(12):
+        rng, rule = np.random.default_rng(seed), StopRule(PLAIN, Options(precision=0.002))
+        verdicts = (rule.update(signal + rng.normal(0, 0.05, (8, 1000, 2)).view(complex)) for _ in range(12))
+        verdict = next(verdict for verdict in verdicts if verdict.stop)
+        assert verdict.t2_s == pytest.approx(0.01, rel=0.007)
+        blocks.append(verdict.block)
+    assert min(blocks) == np.median(blocks) == 5 and np.mean(blocks) < 6
 
 
 def test_a_measured_decay_agrees_with_scipy_once_its_low_first_echo_is_left_out(data):
