@@ -42,6 +42,8 @@ _STEPS = 20
 _NARROWER = 0.8
 # A line is plainly lopsided from this value of strength · (distance from middle to top / half width)² on.
 _LOPSIDED = 1400.0
+# A top beyond this share of the half width is a horn at the line's edge. That of a gamma distribution is 0.55.
+_HORN = 0.8
 # A line that the record cuts off above the first share of its start shows too little of its shape. It gets
 # the width of the closest Lorentzian, with the second share as its error: a Gaussian is up to 70 % wider.
 _DECAYED, _UNSEEN_WIDTH = 0.12, 0.5
@@ -57,7 +59,7 @@ class FittedLine:
     amplitude: complex
     """At the first point."""
     omega: float
-    """The middle of its upper half or, if it is plainly lopsided and no blend, the top of its magnitude."""
+    """The middle of its upper half or, if it is plainly lopsided, the top of its magnitude."""
     half_width: float
     """At half height."""
     variances: RealArray
@@ -173,7 +175,7 @@ class SharedShape:
                 variances = widened(variances, (moves.real**2).sum(axis=1), moves.shape[1] - 1)
             variances[2 * count : 3 * count] += width_doubts**2
             to_top = tops * (linear.strengths * (skews / half_widths) ** 2 > _LOPSIDED)
-            to_top *= [not group.is_blend for group in band.groups]
+            to_top *= np.abs(tops) < _HORN * half_widths
             # A lopsided line has no one frequency.
             variances[3 * count :] += np.square([skews, to_top, top_doubts]).max(axis=0)
             is_alone = count == 1 and len(self.bands) == 1

@@ -16,8 +16,8 @@ from spinstop.processing.fid.grouping import OUT_OF_PHASE, Group, merged
 from spinstop.processing.fid.shape.envelope import FittedLine
 from spinstop.processing.types import RealArray
 
-# Two peaks of different phases may be a line and a signal from another source.
-_FEWEST_PEAKS = 3
+# Two components of different phases may be a line and a signal from another source.
+_FEWEST_PIECES = 3
 # Peaks are neighbours within so many times the sum of their half widths. Two equal Lorentzians that far apart
 # have a dip down to a fifth of their height.
 _NEIGHBOURING = 3.0
@@ -35,26 +35,34 @@ def histograms(
     groups: Sequence[Group], fits: Sequence[FittedLine], model: ComponentModel, variance: RealArray
 ) -> Iterator[Group]:
     """Lines that each take the place of several of the `groups`, whose `fits` have a free shape."""
-    if len(groups) < _FEWEST_PEAKS:
+    if len(groups) < 2:
         return
     exponents = np.array([group.exponent for group in groups])
     rates = lorentzians.seen_rates(exponents, model.points)
-    is_near = np.abs(exponents.imag[:, None] - exponents.imag) < _NEIGHBOURING * (rates[:, None] + rates)
+    # A group of several components reaches as far as the broadest of them.
+    reaches = np.maximum(rates, [-model.exponents[group.members].real.min() for group in groups])
+    is_near = np.abs(exponents.imag[:, None] - exponents.imag) < _NEIGHBOURING * (reaches[:, None] + reaches)
     reached = np.maximum.accumulate((is_near * np.arange(len(groups))).max(axis=1))
     for chain in np.split(np.arange(len(groups)), np.flatnonzero(reached == np.arange(len(groups))) + 1):
-        if len(chain) >= _FEWEST_PEAKS and _are_pieces([fits[place] for place in chain], model.points):
-            yield from _as_one_line([(groups[place], fits[place]) for place in chain], model, variance)
+        if _are_pieces(peaks := [(groups[place], fits[place]) for place in chain], model):
+            yield from _as_one_line(peaks, model, variance)
 
 
-def _are_pieces(fits: Sequence[FittedLine], points: int) -> bool:
+def _are_pieces(peaks: Sequence[tuple[Group, FittedLine]], model: ComponentModel) -> bool:
     """Whether the widths differ widely, and two major peaks are neither in phase nor in antiphase."""
-    exponents, amplitudes = np.array([(fit.exponent, fit.amplitude) for fit in fits]).T
-    rates = lorentzians.seen_rates(exponents, points)
+    members = [member for group, _ in peaks for member in group.members]
+    if len(peaks) < 2 or len(members) < _FEWEST_PIECES:
+        return False
+    rates = lorentzians.seen_rates(model.exponents[members], model.points)
     if rates.max() < _BROADER * rates.min():
         return False
-    heights = np.abs(amplitudes) / rates
-    is_major = heights > _MAJOR * heights.max()
-    amplitudes, variances = amplitudes[is_major], np.array([fit.variances[1] for fit in fits])[is_major]
+    exponents, sizes = np.array([(group.exponent, group.amplitude) for group, _ in peaks]).T
+    heights = lorentzians.heights(exponents, sizes, model.points)
+    major = [fit for (_, fit), height in zip(peaks, heights, strict=True) if height > _MAJOR * heights.max()]
+    amplitudes, variances = (
+        np.array([fit.amplitude for fit in major]),
+        np.array([fit.variances[1] for fit in major]),
+    )
     turns = np.abs(np.angle((amplitudes[:, None] * amplitudes.conj()) ** 2)) / 2
     return bool((turns > OUT_OF_PHASE + np.sqrt(variances[:, None] + variances)).any())
 
@@ -74,11 +82,7 @@ def _as_one_line(
     stretches = np.cumsum(absorption < _FOOT * absorption[top])
     low, high = omega[stretches == stretches[top]][[0, -1]]
     inside = [(group, fit) for group, fit in peaks if low <= group.exponent.imag <= high]
-    if (
-        len(inside) >= _FEWEST_PEAKS
-        and absorption.min() > -_NEGATIVE * absorption[top]
-        and _are_pieces([fit for _, fit in inside], model.points)
-    ):
+    if absorption.min() > -_NEGATIVE * absorption[top] and _are_pieces(inside, model):
         # Half the height of one hump says little of the whole, so the middle half of the area is taken.
         area = np.cumsum(np.maximum(absorption, 0))
         first, last = np.interp([0.25, 0.75], area / area[-1], omega)
