@@ -90,7 +90,7 @@ class FidEstimator:
         if findings.detections and aligner.take_up():
             findings = self._with_drift(aligner, budget)
         hidden, sought = findings.results.noisiest_hidden_amplitude, self._options.target_of("absence")
-        if sought and hidden and hidden <= sought and aligner.search_now():
+        if sought and hidden and hidden <= sought and (aligner.search_now() or aligner.search_under_cycles()):
             findings = self._with_drift(aligner, budget)
         return findings
 

@@ -5,7 +5,7 @@ or by one of three searches, each with its own share of the false-stop rate.
 
 - `paths` finds a line that single scans or small groups show, whatever its phase and its movement.
 - `cycles` finds a weaker one that a phase cycle cancels.
-- `tracks` finds a weaker one that drifts smoothly.
+- `tracks` finds a weaker one that drifts smoothly. Before an absence it also does so under a phase cycle.
 
 The average is then built again from the kept scans, and `follower` corrects the scans that come after.
 """
@@ -25,6 +25,7 @@ from spinstop.processing.fid.drift.paths import Path, retraced
 from spinstop.processing.fid.drift.searches import FASTEST_RATE, SOONEST, Searches
 from spinstop.processing.fid.drift.stack import Stack
 from spinstop.processing.fid.drift.template import Template, template_of
+from spinstop.processing.fid.drift.tracks import Track
 from spinstop.processing.fid.noise import from_scans
 from spinstop.processing.fid.regions import Regions
 from spinstop.processing.rule.acquisition import BaseAcquisition
@@ -69,6 +70,8 @@ class Aligner:
         """A line that single scans show to be there, but too faintly for them to be aligned on it."""
         self._renewed = self._measured = self._surveyed = self._searched = self._taken_up = 0
         """The scans at the latest template, measure of the receiver, survey, search and `take_up`."""
+        self._uncycled = 0
+        """The scans at the latest `search_under_cycles`."""
         self._next_search = 2.0 * POOLED_SCANS
 
     def add(self, scans: ComplexArray, numbers: NDArray[np.intp]) -> None:
@@ -91,6 +94,21 @@ class Aligner:
         if count >= _FEWEST_SCANS and count > min(self._searched, self._surveyed):
             self._review(count > self._surveyed, count > self._searched)
         return self.stack.rebuilds > rebuilds or self.unfollowed is not unfollowed
+
+    def search_under_cycles(self) -> bool:
+        """Seeks a line that both drifts and is cancelled by a phase cycle. Says whether it found one.
+
+        This costs nine searches for tracks, so it is made only when a line is about to be called absent.
+        """
+        stack, count = self.stack, self.stack.average.count
+        is_due = count >= max(POOLED_SCANS, SOONEST * self._uncycled)
+        if self.template or not (is_due and stack.is_untouched and stack.cycle_history):
+            return False
+        self._uncycled = count
+        if found := self.searches.cycled_track():
+            stack.undo_cycle(found[0])
+            self._align_along(found[1])
+        return bool(found)
 
     def take_up(self) -> bool:
         """Follows at once a line that the analysis has found. Says whether that changed the average."""
@@ -266,11 +284,15 @@ class Aligner:
             return 0.0
         track, promise = self.searches.track(self.template)
         if track:
-            self._realign(self.searches.corrections_of(track, stack.history.track()[1]))
-        if track and self.template:
+            self._align_along(track)
+        return promise
+
+    def _align_along(self, track: Track) -> None:
+        stack = self.stack
+        self._realign(self.searches.corrections_of(track, stack.history.track()[1]))
+        if self.template:
             before, now = self.searches.corrections_of(track, stack.latest - np.array([1.0, 0.0])).imag
             self._start_following(self.template, now, now - before)
-        return promise
 
     def _seek_path_of_groups(self) -> None:
         """Aligns the run on a path through groups of scans, if that shows a line much better."""

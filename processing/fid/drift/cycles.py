@@ -24,6 +24,9 @@ _QUARTERS += "02201331 02203113 00221133 00223311 00112233 00332211"
 CYCLES: RealArray = np.array([np.resize(list(map(int, each)), 8) for each in _QUARTERS.split()]) * pi / 2
 """[cycles, 8]: the phase of the signal at each step. Cycle 0 is none."""
 
+SHORT_CYCLES = [cycle for cycle in range(1, len(CYCLES)) if (CYCLES[cycle, :4] == CYCLES[cycle, 4:]).all()]
+"""Those of two or four steps."""
+
 # In standard errors. An offset shows this much decay in about one search of 30,000.
 _CLEAR_DECAY = 4.0
 # The scatter is found as a difference, and near the receiver's offset that can come out far too small. So it
@@ -73,8 +76,8 @@ def best_cycle(receiver: Receiver, average: Average, rows: list[Row], regions: R
         filtered = means[:, : len(row.weights)] * row.weights.astype(np.float32)
         power = np.abs(fft.fft(filtered, row.size)).astype(float) ** 2
         power *= regions.allowed(bank.omega[row.cells])
-        if receiver.ringing or receiver.pickup.any():
-            # Ringing and spurs were taken out of the means, so they must not count as scatter either.
+        if starts is not recorded:
+            # The receiver's share was taken out of the means, so it must not count as scatter either.
             taken = _summed_power(recorded, receiver.sizes, row) - _summed_power(starts, receiver.sizes, row)
             total[row.cells] = np.maximum(total[row.cells] - taken / scale**2, 1e-6 * total[row.cells])
         variance = total[row.cells] - count * power.max(axis=0)

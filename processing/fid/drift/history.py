@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from spinstop.processing.fid.drift.corrections import corrected
 from spinstop.processing.types import ComplexArray, RealArray
@@ -92,6 +93,39 @@ class History:
         sizes = self.track()[0]
         sums = self.projections(corrected(fids, np.full(len(fids), shift)).conj().T)
         return np.divide(sums, sizes[:, None])[sizes > sizes.max() / 2]
+
+
+class CycleHistory:
+    """The run as it was recorded, with the four steps of a phase cycle kept apart in each segment.
+
+    A signal that a cycle cancels is lost from a `History` as soon as that adds up neighbouring scans.
+    """
+
+    def __init__(self, points: int, capacity: int) -> None:
+        self._sums = np.zeros((capacity, 4, points), complex)
+        self._sizes, self._times = np.zeros((capacity, 4)), np.zeros(capacity)
+        self._length = 4
+        """The transient numbers that one segment spans."""
+
+    def add(self, scans: ComplexArray, numbers: NDArray[np.intp]) -> None:
+        while numbers[-1] >= self._length * len(self._times):
+            self._length *= 2
+            for values in self._sums, self._sizes, self._times:
+                half = len(values) // 2
+                values[:half], values[half:] = values[::2] + values[1::2], 0
+        for scan, number in zip(scans, numbers.tolist(), strict=True):
+            place = number // self._length, number % 4
+            self._sums[place] += scan
+            self._sizes[place] += 1
+            self._times[place[0]] += number
+
+    def segments(self, phases: RealArray, background: ComplexArray) -> Segments:
+        """With the `background` [4, points] taken from each step, and its phase then undone."""
+        turns, sizes = np.exp(-1j * phases), self._sizes.sum(axis=1)
+        sums, used = turns @ self._sums - (self._sizes * turns) @ background, sizes > 0
+        return Segments(
+            sums[used], sizes[used], self._times[used] / sizes[used], np.zeros(used.sum(), complex)
+        )
 
 
 def in_single_precision(values: ComplexArray, factors: RealArray | float) -> ComplexArray:

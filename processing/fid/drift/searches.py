@@ -19,12 +19,12 @@ from spinstop.processing.fid.regions import Regions
 from spinstop.processing.rule.evidence import power_ratio, ratio_evidence, threshold
 from spinstop.processing.types import ComplexArray, RealArray
 
-_TRACK_SHARE, _CYCLE_SHARE, _PATH_SHARE = 0.4, 0.02, 0.02
+_TRACK_SHARE, _CYCLE_SHARE, _PATH_SHARE, _CYCLED_TRACK_SHARE = 0.4, 0.02, 0.02, 0.1
 SEARCH_SHARE = 0.15
 """The share of the false-stop rate that the plain average gives up to the searches.
 
 A threshold spends 0.6 of the rate that it is given, and keeps the rest in reserve. So the plain average and
-the searches together spend 0.6 × (0.85 + 0.44) = 0.77 of the stated rate.
+the searches together spend 0.6 × (0.85 + 0.44) = 0.77 of the stated rate, or 0.83 before an absence.
 """
 
 SOONEST = 1.04
@@ -69,7 +69,7 @@ class Searches:
         """The evidence with which the analysis finds a line anywhere in the plain average."""
         return self._level(1 - SEARCH_SHARE, partial(self._bank.tests, self._everywhere), samples)
 
-    def track_ratio(self, counts: list[int]) -> float:
+    def track_ratio(self, counts: list[int], share: float = _TRACK_SHARE) -> float:
         """The power over the noise that a track needs, among so many cells of each row of the bank."""
         bank, count = self._bank, self._stack.average.count
         reaches = [reach_of(count, row, bank.points) for row in bank.rows]
@@ -78,7 +78,7 @@ class Searches:
             each = zip(counts, self._is_searched, reaches, strict=True)
             return bank.tests([round(n * used * track_count(reach, ratio)) for n, used, reach in each], ratio)
 
-        return power_ratio(self._level(_TRACK_SHARE, tests, self._track_samples), self._track_samples)
+        return power_ratio(self._level(share, tests, self._track_samples), self._track_samples)
 
     def height(self, signal: ComplexArray | None = None) -> float:
         """The highest matched power of a signal, which by default is the average."""
@@ -105,9 +105,7 @@ class Searches:
         With a `template` the line is known to be there, and a track need only show it better.
         """
         stack, segments = self._stack, self._stack.segments()
-        search = TrackSearch(
-            segments, stack.fractions(segments.times), self._bank, self._variances, stack.dead_time
-        )
+        search = self._track_search(segments)
         if template:
             rows = [row for row in self.rows if row.rate < 3 * template.rate] or self.rows[:1]
             near = search.candidates(rows, self.regions, 0.0, template.omega + stack.record.mean.imag)
@@ -124,7 +122,30 @@ class Searches:
                 best, promise = (each, share) if share > promise else (best, promise)
         if best is None or promise < 1:
             return None, promise
-        return (best if self._is_better(best, segments) else None), 0.0
+        gain = self._gain(best, segments, stack.signal() * stack.average.count)
+        return (best if gain > (_LATER_GAIN if stack.record.has_moved else _FIRST_GAIN) else None), 0.0
+
+    def cycled_track(self) -> tuple[int, Track] | None:
+        """A short phase cycle whose undoing shows a drifting line in the windows, and that line's track.
+
+        What does not drift is left to `cycle`, which tells a line from what an applied cycle cancels.
+        """
+        needed = self.track_ratio(self.regions.counts, _CYCLED_TRACK_SHARE / len(cycles.SHORT_CYCLES))
+        found = [
+            (cycle, track)
+            for cycle in cycles.SHORT_CYCLES
+            for track in self._track_search(self._stack.segments_without(cycle)).candidates(
+                self.rows, self.regions, needed
+            )
+            if track.ratio > needed and self.regions.wanted(np.array(track.omega))
+        ]
+        if not found:
+            return None
+        cycle, track = max(found, key=lambda each: each[1].ratio)
+        segments = self._stack.segments_without(cycle)
+        return (
+            (cycle, track) if self._gain(track, segments, segments.sums.sum(axis=0)) > _FIRST_GAIN else None
+        )
 
     def corrections_of(self, track: Track, times: RealArray) -> ComplexArray:
         return field_corrections(track.shifts(self._stack.fractions(times)), self._stack.dead_time)
@@ -139,14 +160,18 @@ class Searches:
         before = max(min(count - 8, int(count / SOONEST)), 0)
         return threshold(self._rate * share, before, count, tests, samples)
 
-    def _is_better(self, track: Track, segments: Segments) -> bool:
-        """Whether the average along a track shows the line clearly better than the present one does."""
+    def _track_search(self, segments: Segments) -> TrackSearch:
         stack = self._stack
+        return TrackSearch(
+            segments, stack.fractions(segments.times), self._bank, self._variances, stack.dead_time
+        )
+
+    def _gain(self, track: Track, segments: Segments, present: ComplexArray) -> float:
+        """By how much a track raises its line's power over the noise, against the `present` sum of scans."""
         corrections, length = self.corrections_of(track, segments.times), ceil(8 / track.rate)
         along = corrected(segments.sums[:, :length], corrections).sum(axis=0)
-        now = _top(stack.signal() * stack.average.count, track.omega - stack.record.mean.imag, track)
-        gain = track.ratio * (1 - now / _top(along, track.omega, track))
-        return gain > (_LATER_GAIN if stack.record.has_moved else _FIRST_GAIN)
+        now = _top(present, track.omega - self._stack.record.mean.imag, track)
+        return track.ratio * (1 - now / _top(along, track.omega, track))
 
 
 def _top(signal: ComplexArray, omega: float, track: Track) -> float:

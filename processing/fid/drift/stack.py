@@ -5,12 +5,15 @@ from numpy.typing import NDArray
 
 from spinstop.processing.fid.average import Average, batches
 from spinstop.processing.fid.drift.corrections import corrected
-from spinstop.processing.fid.drift.cycles import phases_of
-from spinstop.processing.fid.drift.history import History, Segments
+from spinstop.processing.fid.drift.cycles import SHORT_CYCLES, phases_of
+from spinstop.processing.fid.drift.history import CycleHistory, History, Segments
 from spinstop.processing.fid.drift.receiver import Receiver
 from spinstop.processing.fid.drift.record import Record
 from spinstop.processing.rule.acquisition import BaseAcquisition
 from spinstop.processing.types import ComplexArray, RealArray
+
+# A history by the steps of a cycle has a quarter of the segments. With fewer than this it would show no drift.
+_FEWEST_CYCLE_SEGMENTS = 16
 
 
 class Stack:
@@ -30,6 +33,11 @@ class Stack:
         self.rebuilds = 0
         """So often that has happened."""
         self.history = History(acquisition.points)
+        segments = self.history.capacity // 8 * 2
+        self.cycle_history = (
+            CycleHistory(acquisition.points, segments) if segments >= _FEWEST_CYCLE_SEGMENTS else None
+        )
+        """It is given up once a scan has been shifted."""
         self.record = Record()
         self.cycle = 0
         """The phase cycle that is being undone, as an index of `CYCLES`."""
@@ -50,6 +58,10 @@ class Stack:
             self.first = int(numbers[0])
         self.latest = int(numbers[-1])
         self.receiver.add(scans, numbers)
+        if self.record.has_moved:
+            self.cycle_history = None
+        elif self.cycle_history:
+            self.cycle_history.add(scans, numbers)
         if self.average.count + len(scans) <= self.history.capacity:
             self.early.extend(scans.copy())
             self.numbers = np.append(self.numbers, numbers)
@@ -76,6 +88,12 @@ class Stack:
         segments.sums[:, : self.receiver.ringing] = 0
         return segments
 
+    def segments_without(self, cycle: int) -> Segments:
+        """What `segments` would give if one of the `SHORT_CYCLES` were undone. It needs `cycle_history`."""
+        segments = self._uncycled_history(cycle)
+        segments.sums[:, : self.receiver.ringing] = 0
+        return segments
+
     def realign(self, corrections: ComplexArray) -> None:
         """Builds the average again, with one correction for each of `segments`."""
         if self.early:
@@ -92,12 +110,22 @@ class Stack:
         if self.early:
             self.realign(np.zeros(count, complex))
             return
+        record = Record()
+        record.add(np.zeros(count, complex), phases_of(cycle, np.arange(count)))
+        if self.cycle_history and cycle in SHORT_CYCLES:
+            self._replace(self._uncycled_history(cycle), record)
+            return
         # The signal has cancelled in the history, but not in the receiver's sums over each step of the cycle.
         steps, sizes = np.flatnonzero(self.receiver.sizes), self.receiver.sizes[self.receiver.sizes > 0]
         sums = self.uncycled(self.receiver.means()[steps], steps) * sizes[:, None]
-        times, record = (self.first + self.latest) / 2 + steps - steps.mean(), Record()
-        record.add(np.zeros(count, complex), phases_of(cycle, np.arange(count)))
+        times = (self.first + self.latest) / 2 + steps - steps.mean()
         self._replace(Segments(sums, sizes, times, np.zeros(len(steps), complex)), record)
+
+    def _uncycled_history(self, cycle: int) -> Segments:
+        assert self.cycle_history
+        steps = np.arange(4)
+        background = -self.receiver.removed(np.zeros((4, self._acquisition.points), complex), steps)
+        return self.cycle_history.segments(phases_of(cycle, steps), background)
 
     def _store(self, scans: ComplexArray, numbers: NDArray[np.intp], corrections: ComplexArray) -> None:
         if self.cycle or corrections.any():

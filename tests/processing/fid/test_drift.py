@@ -223,3 +223,22 @@ def test_ringing_that_an_applied_cycle_cancels_is_not_turned_into_a_line():
     turns = 1j ** np.arange(96)[:, None]
     for seed in range(4):
         assert not replay(signal([(-300, 150, 40)]) * turns + noise(seed, 96)).stop
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_receiver_offset_does_not_hide_a_weak_line_on_resonance_under_an_unapplied_cycle(seed):
+    transients = signal([(1, 8, 0.2)]) * 1j ** np.arange(160)[:, None] + 1.5 + noise(seed, 160)
+    verdict = replay(transients, absent_amplitude=0.2, line_width_hz=8)
+    assert verdict.finding == "present"
+    assert "phase_cycle" in verdict.failed_checks
+
+
+@pytest.mark.parametrize(("quarters", "amplitude"), [("0123", 0.12), ("0220", 0.13)])
+def test_a_weak_line_that_drifts_under_an_unapplied_cycle_is_not_called_absent(quarters, amplitude):
+    phases = np.pi / 2 * np.resize(list(map(int, quarters)), 320)
+    transients = moved([(50, 8, amplitude)], 0.6 * np.arange(320), phases)
+    verdict = replay(transients, absent_amplitude=amplitude, line_width_hz=8)
+    (line,) = verdict.lines
+    assert verdict.finding == "present"
+    assert "phase_cycle" in verdict.failed_checks
+    assert line.amplitude == pytest.approx(amplitude, abs=3 * line.amplitude_se)
