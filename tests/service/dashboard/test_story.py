@@ -268,7 +268,9 @@ def test_a_real_instrument_comes_first_and_keeps_its_own_settings_and_recipes(tm
         assert {(run["instrument"], run["settings"]["precision"]) for run in runs} == {("simulator", 0.15)}
         drawn = tab.wait("series", "return [[...plot._fullData[0].x], [...plot._fullData[0].y]]")
         assert drawn[0] == sorted(drawn[0])
-        assert drawn[1] == pytest.approx([run["lines"][0]["amplitude"] for run in runs])
+        # A Halbach's interference can be listed as a spur, which the plot leaves out.
+        resonances = [line for run in runs for line in run["lines"] if not line["undamped"]]
+        assert drawn[1] == pytest.approx([line["amplitude"] for line in resonances])
         picture(tab, "12-series")
         tab.button("Delete recipe").click()
         expect(tab["#recipes"]).to_be_hidden()
