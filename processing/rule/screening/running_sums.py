@@ -9,6 +9,8 @@ from spinstop.processing.rule.screening.levels import noise_of, spectra_of
 from spinstop.processing.types import ComplexArray
 
 _FEWEST_SCANS, _MOST_SCANS = 4, 8
+# With fewer values in all, single scans pass the tests below in over 1 % of runs.
+_FEWEST_VALUES = 64
 # The noise of successive sums correlates at 0.7 and more, which turns into this much between their phases.
 _SHARED = 0.55
 # Differences of single scans correlate at −0.4, and recovered scans not at all.
@@ -56,15 +58,29 @@ def _sums(block: ComplexArray, before: int, is_mean: bool) -> ComplexArray:
 
 def _is_mean(spectra: ComplexArray) -> bool | None:
     """True for running means, False for running sums, and None for single scans."""
-    if _likeness(spectra) < _SHARED:
+    if spectra.size < _FEWEST_VALUES or _likeness(spectra) < _SHARED:
         return None
     for is_mean in (False, True):
         scans = np.diff(_sums(spectra, 0, is_mean), axis=0, prepend=0)
         noise, chance = noise_of(scans), 1 / sqrt(scans.shape[1])
         is_even = np.ptp(np.sort(noise)[:-1]) < 0.7 + 6 * chance  # One scan may be loud.
-        if is_even and abs(_likeness(scans)) < _INDEPENDENT + chance / 2:
+        if is_even and _accumulates(spectra, is_mean) and abs(_likeness(scans)) < _INDEPENDENT + chance / 2:
             return is_mean
     return None
+
+
+def _accumulates(spectra: ComplexArray, is_mean: bool) -> bool:
+    """Whether sums grow, or means settle. Transients of few values are alike through their signal alone.
+
+    The power of a sum of n scans is at least n times that of one. The step of a mean to its n-th scan has
+    2 / (n·(n − 1)) times the power of its first step. Single scans give 1 for both, so the root is asked for.
+    """
+    count = len(spectra)
+    if is_mean:
+        large, small, ratio = spectra[1] - spectra[0], spectra[-1] - spectra[-2], count * (count - 1) / 2
+    else:
+        large, small, ratio = spectra[-1], spectra[0], count
+    return bool(np.vdot(large, large).real > sqrt(ratio) * np.vdot(small, small).real)
 
 
 def _likeness(spectra: ComplexArray) -> float:

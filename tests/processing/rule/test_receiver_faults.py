@@ -5,6 +5,7 @@ import pytest
 
 from spinstop.drivers.formats import read_recording
 from spinstop.processing.rule.screening import FAILING_STREAK, Screen
+from spinstop.processing.rule.screening.running_sums import RunningSums
 from spinstop.simulator import faults
 from spinstop.simulator.faults.fault import with_faults
 from spinstop.simulator.noise import noise_source
@@ -143,6 +144,15 @@ def test_single_scans_are_recovered_from_running_sums(divisor):
     verdict = analyse(np.cumsum(single, axis=0) / divisor)
     assert verdict.failed_checks == ("running_sums",)
     assert dict(verdict.lines[0]) == pytest.approx(dict(analyse(single).lines[0]))
+
+
+@pytest.mark.parametrize("noise", [0.01, 0.1, 0.3])
+@pytest.mark.parametrize("delays", [5, 8, 16])
+def test_passes_of_one_value_a_delay_are_not_taken_for_running_sums(delays, noise):
+    heights = 1 - 2 * np.exp(-np.geomspace(0.05, 5, delays))[:, None]
+    for seed in range(30):
+        single = heights + np.random.default_rng(seed).normal(0, noise, (8, delays, 2)).view(complex)
+        assert np.array_equal(RunningSums().single_scans(single), single)
 
 
 def test_scans_that_are_sent_twice_count_once():
