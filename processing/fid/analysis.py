@@ -87,11 +87,11 @@ class InterimAnalysis:
         # A line at the carrier would take up a part of the receiver's offset, which is then subtracted first.
         is_without_offset = bool(earlier and earlier.is_without_offset)
         self._take_apart(average, self._offset_in(average) if is_without_offset else None, earlier)
-        if self.offset and not self.lines_at_the_carrier():
+        if self.offset and not self.at_the_carrier(self.sorted.groups):
             self._take_apart(average, None, None)
         elif (
             not self.offset
-            and self.lines_at_the_carrier()
+            and self.at_the_carrier(self.sorted.groups)
             and (offset := self._offset_in(average)).is_evident
         ):
             self._take_apart(average, offset, None)
@@ -131,10 +131,10 @@ class InterimAnalysis:
             self._search_by_spectrum()
         self.sorted = SortedComponents(self.model, self.noise, self.search, self._expected_rate)
 
-    def lines_at_the_carrier(self) -> list[Group]:
+    def at_the_carrier(self, groups: list[Group]) -> list[Group]:
         """Those that have a component which overlaps a constant."""
         overlaps = lorentzians.overlap(np.zeros(1, complex), self.model.exponents, self.model.points)[0]
-        return [group for group in self.sorted.groups if overlaps[group.members].max() > _AT_THE_CARRIER]
+        return [group for group in groups if overlaps[group.members].max() > _AT_THE_CARRIER]
 
     def _offset_in(self, average: Average) -> Offset:
         if self.measured:

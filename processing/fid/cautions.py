@@ -66,8 +66,7 @@ def failed_checks(analysis: InterimAnalysis, spurs: Sequence[Line]) -> Iterator[
         )
     if (offset := analysis.offset) and any(
         offset.error * sqrt(group.strength) > _LIMITING_OFFSET * abs(group.amplitude)
-        for group in analysis.lines_at_the_carrier()
-        if any(group is line for line in analysis.lines)
+        for group in analysis.at_the_carrier(analysis.lines)
     ):
         yield FailedCheck(
             "receiver_offset",

@@ -151,3 +151,9 @@ def test_one_weak_line_of_another_phase_beside_a_clean_one_is_listed():
     assert frequencies(analyse(scans([(0, 2, 100), (40, 2, -0.1j)], 0, 64, 2048))) == pytest.approx(
         [0, 40], abs=0.5
     )
+
+
+@pytest.mark.parametrize(("omega", "seed"), [(0, 2), (0.012, 1)])
+def test_the_user_is_told_of_such_an_offset_under_a_line_whose_horns_were_joined(omega, seed):
+    fid = 2 * np.sinc(POINTS / 120) * np.exp(1j * omega * POINTS)
+    assert "receiver_offset" in analyse(fid + 8j + noise(seed, 64), align=False).failed_checks
