@@ -162,7 +162,10 @@ def _copies(
     strengths = np.array([group.strength for group in groups])
     # The standard error of a frequency is √2 times the decay rate over the root of the power ratio.
     reach = slack + rates * (0.1 + 3 * sqrt(2) / np.sqrt(strengths))
-    is_copy = np.abs(wrap(np.array([line.fit.omega for line in analysis.families.lines]) - omega)) < reach
+    fits = [line.fit for line in analysis.families.lines]
+    # A strong lopsided line is quoted at its top, and its weak copies at their middle. Its error covers both.
+    reach += next(sqrt(fit.variances[3]) for group, fit in zip(groups, fits, strict=True) if group is parent)
+    is_copy = np.abs(wrap(np.array([fit.omega for fit in fits]) - omega)) < reach
     is_copy &= np.abs([group.amplitude for group in groups]) < largest * abs(parent.amplitude)
     return [groups[index] for index in np.flatnonzero(is_copy)[:1]]
 

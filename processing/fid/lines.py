@@ -1,6 +1,7 @@
 """The lines that are reported, with their error bars."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from math import degrees
 
 import numpy as np
@@ -9,7 +10,7 @@ from spinstop.processing.fid import lorentzians
 from spinstop.processing.fid.analysis import InterimAnalysis
 from spinstop.processing.fid.grouping import Group
 from spinstop.processing.fid.shape.envelope import FittedLine
-from spinstop.processing.fid.shape.families import Families
+from spinstop.processing.fid.shape.families import Families, ShapedLine
 from spinstop.processing.fid.shape.unresolved import find_unresolved
 from spinstop.processing.fid.subband import SubBand, level_for
 from spinstop.processing.linalg.line import Line
@@ -19,6 +20,13 @@ from spinstop.processing.rule.acquisition import BaseAcquisition
 _FAINT = 60.0
 # A weak line's errors exceed those of the linearised fit. Their variance grows by this over its strength.
 _WEAK = 8.0
+# A ripple of the field that is locked to the pulses shifts a line which is too broad to part from its
+# sidebands, here from a third of 50 Hz on. Its only trace is a lopsided shape. With this many times the
+# frequency's wander as its error, 95 % intervals held for 84 to 100 % of lines 60 Hz wide, by their shape,
+# under ripples of up to 0.5 rad.
+_MERGES_WITH_SIDEBANDS_HZ, _RIPPLE_ERROR = 17.0, 2.0
+# Such a ripple moves the frequency by up to 30 Hz, which is two errors of this size.
+_LARGEST_RIPPLE_ERROR_HZ = 15.0
 
 
 def describe(analysis: InterimAnalysis, acquisition: BaseAcquisition, shift: complex) -> tuple[Line, ...]:
@@ -29,7 +37,7 @@ def describe(analysis: InterimAnalysis, acquisition: BaseAcquisition, shift: com
     unresolved = find_unresolved(analysis.families, analysis.groups, analysis.search.doubled)
     return tuple(
         _line(
-            shaped[place].fit,
+            _with_ripple_error(shaped[place], analysis.regions.hz_per_radian),
             analysis.groups[place],
             analysis,
             acquisition,
@@ -50,6 +58,14 @@ def describe_spurs(
         _line(fit, spur, analysis, acquisition, shift, undamped=True)
         for fit, spur in zip(fits, spurs, strict=True)
     )
+
+
+def _with_ripple_error(line: ShapedLine, hz: float) -> FittedLine:
+    """The fit, with an error of its frequency that covers the mains. `hz` is hertz for a radian a point."""
+    if 2 * line.fit.half_width * hz < _MERGES_WITH_SIDEBANDS_HZ:
+        return line.fit
+    error = min(_RIPPLE_ERROR * line.shape.frequency_wander(), _LARGEST_RIPPLE_ERROR_HZ / hz)
+    return replace(line.fit, variances=np.maximum(line.fit.variances, [0, 0, 0, error**2]))
 
 
 def _line(

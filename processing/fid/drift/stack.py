@@ -12,7 +12,7 @@ from spinstop.processing.fid.drift.record import Record
 from spinstop.processing.rule.acquisition import BaseAcquisition
 from spinstop.processing.types import ComplexArray, RealArray
 
-# A history by the steps of a cycle has a quarter of the segments. With fewer than this it would show no drift.
+# A history by the steps of a cycle has a quarter of the segments. Fewer than this would blur a drift.
 _FEWEST_CYCLE_SEGMENTS = 16
 
 

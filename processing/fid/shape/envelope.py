@@ -22,7 +22,14 @@ from scipy.special import chdtrc
 
 from spinstop.processing.fid import lorentzians
 from spinstop.processing.fid.shape.band import Band
-from spinstop.processing.fid.shape.laguerre import Outline, laguerre, lorentzian_outline, outline
+from spinstop.processing.fid.shape.laguerre import (
+    Outline,
+    laguerre,
+    lorentzian_outline,
+    outline,
+    sweep,
+    wander,
+)
 from spinstop.processing.fid.shape.linearised import OWN_TERMS, Linearised
 from spinstop.processing.rule.subaverages import widened
 from spinstop.processing.types import ComplexArray, RealArray
@@ -42,7 +49,7 @@ _STEPS = 20
 _NARROWER = 0.8
 # A line is plainly lopsided from this value of strength · (distance from middle to top / half width)² on.
 _LOPSIDED = 1400.0
-# A top beyond this share of the half width is a horn at the line's edge. That of a gamma distribution is 0.55.
+# A top beyond this share of the half width is a horn at the line's edge. A gamma distribution has 0.5.
 _HORN = 0.8
 # A line that the record cuts off above the first share of its start shows too little of its shape. It gets
 # the width of the closest Lorentzian, with the second share as its error: a Gaussian is up to 70 % wider.
@@ -131,6 +138,17 @@ class SharedShape:
         covariance = np.linalg.inv(self._normal[:2, :2])
         return float(np.linalg.norm(covariance @ self._gradient[:2])), float(np.trace(covariance).real ** 0.5)
 
+    def frequency_wander(self) -> float:
+        """How much the frequency changes while the lines decay, beyond what noise explains. See `wander`."""
+        used, h = self._used, self.h[: self._used]
+        # Only the imaginary parts make a shape asymmetric. Noise gives them a χ² of `used` ± √(2·used).
+        seen = 2 * h.imag @ self._normal[:used, :used].real @ h.imag
+        if (excess := seen - used - 2 * (2 * used) ** 0.5) <= 0:
+            return 0.0
+        times = np.linspace(0, min(self._points, 6 / self._rate), 48)
+        envelope = np.exp(-self._rate * times) * (1 + h @ laguerre(2 * self._rate * times, used))
+        return wander(times, envelope) * float(excess / seen) ** 0.5
+
     def lines(self, deviations: ComplexArray | None, own_bands: int) -> list[list[FittedLine]]:
         """The lines of the first `own_bands` bands. Any others belong to a reference run.
 
@@ -201,7 +219,7 @@ class SharedShape:
         envelope = np.exp(-rate * times) * (1 + h @ laguerre(2 * self._rate * times, len(h))) / (1 + h.sum())
         # This share of the amplitude remains in the last fifth of the record.
         left = float(np.abs(envelope[-5:]).mean()) if decay < 12 else 0.0
-        top_doubt = _UNSEEN_TOP * _sweep(times, envelope) * min(left / _DECAYED, 1) if left else 0.0
+        top_doubt = _UNSEEN_TOP * sweep(times, envelope) * min(left / _DECAYED, 1) if left else 0.0
         if decay < 1.2 or (decay < 3 and left > _DECAYED):
             return plain._replace(width_doubt=_UNSEEN_WIDTH * rate, top_doubt=top_doubt)
         seen = outline(rate, self._rate, h, self._points)
@@ -275,10 +293,3 @@ class SharedShape:
         self._values[place] = np.append(amplitudes, exponents)
         share, change = shares.max(axis=0), np.abs(self._change).sum()
         return bool(((share * (share + change) + change**2 / 8) * np.sqrt(linear.strengths)).max() < 0.3)
-
-
-def _sweep(times: RealArray, envelope: ComplexArray) -> float:
-    """The change of an envelope's frequency from the first time to the last, by a parabola in its phase."""
-    # The square keeps its phase where a flat-topped line changes sign.
-    phases = np.unwrap(np.angle(envelope**2)) / 2
-    return float(2 * np.polyfit(times, phases, 2, w=np.abs(envelope))[0] * times[-1])

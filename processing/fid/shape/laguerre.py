@@ -78,6 +78,24 @@ def outline(rate: float, scale: float, h: ComplexArray, points: int) -> Outline:
     return Outline(centre * rate, skew, highest, width / 2 * rate, in_time @ (envelope * times), by_h * rate)
 
 
+def sweep(times: RealArray, envelope: ComplexArray) -> float:
+    """The change of an envelope's frequency from the first time to the last, by a parabola in its phase."""
+    # The square keeps its phase where a flat-topped line changes sign.
+    phases = np.unwrap(np.angle(envelope**2)) / 2
+    return float(2 * np.polyfit(times, phases, 2, w=np.abs(envelope))[0] * times[-1])
+
+
+def wander(times: RealArray, envelope: ComplexArray) -> float:
+    """The rms departure of an envelope's phase from a straight line, over the rms spread of its times.
+
+    It is a frequency, and zero for every symmetric line. The phase must stay well under a radian.
+    """
+    weights = envelope.real**2
+    straight = np.column_stack([envelope.real, envelope.real * times])
+    left = envelope.imag - straight @ np.linalg.lstsq(straight, envelope.imag)[0]
+    return float(np.sqrt(left @ left / (weights @ (times - np.average(times, weights=weights)) ** 2)))
+
+
 @cache
 def _transform() -> ComplexArray:
     """From `_TIMES` to `_FREQUENCIES`, by the trapezoid rule."""

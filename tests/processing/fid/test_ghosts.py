@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from spinstop.processing import Acquisition
 from support.runs import DWELL_S, analyse, noise, replay, scans, signal
 
 TIME_S = np.arange(256) * DWELL_S
@@ -67,3 +68,21 @@ def test_the_error_of_an_amplitude_covers_what_a_ripple_takes(is_locked):
     # Each sideband has 0.3² / 4 of the power.
     assert line.amplitude_se == pytest.approx(20 * 0.3**2 / 4, rel=0.3)
     assert abs(line.amplitude - 20) < 2.5 * line.amplitude_se
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_sidebands_of_a_strong_lopsided_line_are_named_if_they_are_listed(seed):
+    lopsided = 30 * np.exp(2j * np.pi * 170 * TIME_S) / (1 - 25j * TIME_S) ** 2
+    verdict = analyse(lopsided * np.exp(0.1j * np.sin(2 * np.pi * 50 * TIME_S + 1)) + noise(seed, 32))
+    assert len(verdict.lines) == 1 or "mains_sidebands" in verdict.failed_checks
+
+
+@pytest.mark.parametrize("mains_phase", [1, 2, 4, 5])
+def test_the_frequency_of_a_line_as_broad_as_the_mains_is_within_its_error_under_a_ripple(mains_phase):
+    # The line is a Gaussian 50 Hz wide, so that its sidebands merge with it.
+    facts = Acquisition(shape=(256,), dwell_s=1e-4, spectrometer_mhz=2.15)
+    time_s = np.arange(256) * facts.dwell_s
+    ripple = 0.2 * np.sin(2 * np.pi * 50 * time_s + mains_phase)
+    fid = 30 * np.exp(-((94 * time_s) ** 2) + 2j * np.pi * 700 * time_s + 1j * ripple)
+    (line,) = analyse(fid + noise(0, 32), facts).lines
+    assert line.frequency_hz == pytest.approx(700, abs=3 * line.frequency_hz_se)
