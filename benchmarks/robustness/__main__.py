@@ -8,7 +8,7 @@ from time import process_time
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks.robustness import bottles, fids, noise
+from benchmarks.robustness import bottles, decays, fids, noise
 from benchmarks.robustness.outcomes import Outcome, print_summary
 
 # For each part: the function that makes and scores the run of one seed, and the full number of runs.
@@ -18,6 +18,7 @@ PARTS: dict[str, tuple[Callable[[int], Outcome], int]] = {
     "white": (partial(noise.run, "white"), 2000),
     "halbach": (partial(noise.run, "halbach"), 2000),
     "bottles": (bottles.run, 500),
+    "decays": (decays.run, 1000),
 }
 
 
