@@ -44,7 +44,7 @@ class Forecast(Model):
     out_of_reach: bool = False
     """The run's limit on transients or time comes first."""
     sentence: str = ""
-    """The forecast as it stands within the verdict's sentence. It is empty if that does not give it."""
+    """The part of the verdict's sentence that gives the forecast, if there is one."""
 
 
 class BaseVerdict(Results):
