@@ -31,6 +31,8 @@ _NEIGHBOURS = 24
 _LONGEST_RINGING = 32
 # Ringing is fitted over so many points.
 _RINGING_FIT = 48
+# The fit may leave this share of the ringing's energy, beside the noise.
+_RINGING_MISFIT = 0.05
 # Records longer than this keep 8 sums of scans instead of 16, and 4 scans, to save memory.
 _LONG_RECORD = 1 << 15
 
@@ -86,7 +88,7 @@ class Receiver:
             moving = np.maximum(scatter - 3 * latest[:, -_LONGEST_RINGING:].var(axis=0).mean(), 0)
             self.ringing = max(self.ringing, *(_ringing_in(each, moving) for each in harmonics))
         if self.ringing:
-            self.pickup[:_RINGING_FIT] += _fast_decays((mean - self.pickup)[:_RINGING_FIT])
+            self.pickup[:_RINGING_FIT] += _fast_decays(mean - self.pickup)
         del harmonics
         latest -= latest.mean(axis=0)
         self._interference = _interference_in(latest)
@@ -194,21 +196,32 @@ def _ringing_in(signal: ComplexArray, moving: RealArray) -> int:
     """
     longest = min(_LONGEST_RINGING, len(signal) // 8)
     power = np.abs(signal[: longest + 6] - signal[len(signal) // 2 :].mean()) ** 2
-    noise = np.median(np.abs(np.diff(signal[len(signal) // 2 :][:256])) ** 2) / log(2)
     later = np.convolve((power + moving[: len(power)])[2:], np.full(4, 0.25), "valid")[:longest]
-    falling = np.append(power[:longest] > 3 * later + 5 * noise, False)
+    falling = np.append(power[:longest] > 3 * later + 5 * _step_power(signal), False)
     if not falling[:3].any():
         return 0
     first = int(falling.argmax())
     return min(first + int(falling[first:].argmin()) + 2, longest)
 
 
-def _fast_decays(start: ComplexArray) -> ComplexArray:
-    """The part of the first points that dies within 6 points. The rest is the sample's."""
+def _step_power(signal: ComplexArray) -> float:
+    """The power of a step between late points, which is twice that of white noise."""
+    return float(np.median(np.abs(np.diff(signal[len(signal) // 2 :][:256])) ** 2) / log(2))
+
+
+def _fast_decays(signal: ComplexArray) -> ComplexArray:
+    """The part of the first points that dies within 6 points. The rest is the sample's.
+
+    Many lines that start in phase also cancel within a few points. They are told from ringing by their later
+    beats, which a few exponentials cannot follow. The result is then zero.
+    """
+    start = signal[:_RINGING_FIT]
     poles = hsvd_poles(start, min(4, len(start) // 4))
     shapes = np.vander(poles / np.maximum(np.abs(poles), 1), len(start), increasing=True).T
     amplitudes = np.linalg.lstsq(shapes, start)[0]
-    return np.dot(shapes, amplitudes * (np.abs(poles) < np.exp(-1 / 6)))
+    fast = np.dot(shapes, amplitudes * (np.abs(poles) < np.exp(-1 / 6)))
+    misfit = np.sum(np.abs(start - shapes @ amplitudes) ** 2) - len(start) * _step_power(signal)
+    return fast * (misfit < _RINGING_MISFIT * np.vdot(fast, fast).real)
 
 
 @lru_cache(maxsize=4)

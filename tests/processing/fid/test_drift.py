@@ -117,6 +117,19 @@ def test_a_line_that_has_drifted_far_is_not_taken_for_ringing():
     assert np.abs(rule.view()["fid"][:16]) == pytest.approx(np.abs(signal([(0, 5, 1)]))[:16], abs=0.2)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_many_drifting_lines_that_start_in_phase_are_not_taken_for_ringing(seed):
+    """Their sum falls within three points, as ringing does. Together they move by 40 Hz."""
+    rng, shifts_hz = np.random.default_rng(seed), np.linspace(-20, 20, 64)
+    lines = [
+        (f + rng.uniform(-35, 35), rng.uniform(3, 12), rng.uniform(6, 30)) for f in range(-350, 400, 100)
+    ]
+    verdict = analyse(moved(lines, shifts_hz))
+    assert set(verdict.failed_checks) <= {"leaving_band", "left_band"}
+    for line, (_, _, amplitude) in zip(verdict.lines, lines, strict=True):
+        assert line.amplitude == pytest.approx(amplitude, abs=min(4.5 * line.amplitude_se, 1))
+
+
 @pytest.mark.parametrize("track", [np.arange(384) / 128, np.expm1(-np.arange(384) / 100) / np.expm1(-1.28)])
 def test_a_line_that_shows_in_no_scan_is_found_along_its_track(track):
     """It drifts by 10 widths in the first 128 scans. A steady one is found after about 110."""
