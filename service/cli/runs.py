@@ -10,7 +10,6 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from datetime import datetime, timedelta
-from types import SimpleNamespace
 from typing import Annotated, Any
 
 import typer
@@ -19,11 +18,9 @@ from spinstop.service.cli.connection import Json, Token, Url
 from spinstop.service.cli.errors import CommandError, plain
 from spinstop.service.client.errors import ClientError
 from spinstop.service.client.transport import JsonTransport, run_route
-from spinstop.service.present.outcomes import outcome
 
 _PAGE = 100
 _COLUMNS = ("<Id", "<Started", "<Instrument", "<State", "Transients", "<Label", "<Result")
-_NOT_IN_RELEASE_0_1 = {"finding": None, "failed_checks": ()}
 
 
 def watch(
@@ -125,14 +122,15 @@ def _daemon(url: str | None, token: str | None) -> Iterator[JsonTransport]:
     with JsonTransport(url, token) as daemon:
         try:
             yield daemon
-        except (AttributeError, KeyError, TypeError):
+        except (KeyError, TypeError):
             raise CommandError(f"{daemon.url} does not answer as a spinstop daemon") from None
 
 
 def _row(run: dict[str, Any]) -> tuple[str, ...]:
     started = f"{datetime.fromisoformat(run['started_at']).astimezone():%Y-%m-%d %H:%M}"
-    fields = _NOT_IN_RELEASE_0_1 | run | {"settings": SimpleNamespace(**run["settings"])}
-    state = outcome(SimpleNamespace(**fields)).words
+    state = run["reason"] or run["state"]  # Scripts search the table for these codes.
+    if state == "goal_met" and run["settings"]["goal"] == "absence":
+        state = run.get("finding") or "answered"  # Release 0.1 stored no finding.
     label = run["label"] or run["settings"]["sample"] or ""
     if run.get("parent"):
         label = f"{label} (analysed again)".lstrip()

@@ -1,10 +1,8 @@
 """The words for a run's state. static/words.js chooses from the same table for a run under way."""
 
-from types import SimpleNamespace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
-if TYPE_CHECKING:  # `spinstop runs` must start without loading the analysis.
-    from spinstop.processing import Verdict
+from spinstop.processing import Verdict
 
 
 class Outcome(NamedTuple):
@@ -37,8 +35,8 @@ OUTCOMES = {
 }
 
 
-def outcome(result: "Verdict | SimpleNamespace") -> Outcome:
-    """The state of a verdict, a `Result`, a `Run` or its fields. With a failed check, it is never green."""
+def outcome(result: Verdict) -> Outcome:
+    """The state of a `Run`, a `Result` or a verdict. With a failed check, it is never green."""
     key = getattr(result, "reason", None) or getattr(result, "state", "running")
     if result.goal_met and key in ("running", "goal_met"):
         asked_absence = getattr(getattr(result, "settings", None), "goal", None) == "absence"
@@ -47,5 +45,5 @@ def outcome(result: "Verdict | SimpleNamespace") -> Outcome:
         key = "analysing"
     elif key == "stopped" and not (result.transients or getattr(result, "set_aside", 0)):
         key = "cancelled"
-    words, tone = OUTCOMES.get(key, Outcome(key, "idle"))  # A newer daemon may have more states.
+    words, tone = OUTCOMES[key]
     return Outcome(words, "warn" if result.failed_checks and tone == "good" else tone)

@@ -41,7 +41,7 @@ PRINTED = {
     "verdict.md": [r"found 1 line, at 120"],
     "kea2.md": [r"ok +sign"],
     "console.md": [r"ok +sign", r"Stop: the amplitude at (39|40)\d"],
-    "runs.md": [r"Stopped .* noise", r"empty\.html"],
+    "runs.md": [r"stopped .* noise", r"empty\.html"],
     "scripts.md": [r"\d ± \S+ Hz goal_met"],
     "alcohol.md": [r"Stop: .*ethanol", r"a T2 of (1\.99|2)"],
     "t1.md": [r"Stop: .*T1"],

@@ -39,7 +39,6 @@ def test_a_queue_is_reordered_cancelled_and_changed_and_runs_in_its_order(rig, c
     assert [run.state for run in (first, a)] == ["starting", "queued"]
     assert [run.label for run in client.arrange_queue("bench", [c]).runs] == list("cabd")
     assert client.stop(b).reason == "stopped"
-    assert "  Cancelled  " in command("runs", b.id)
     assert command("watch", b.id).splitlines()[1] == "Cancelled: 0 transients"
     client.delete(d)
     client.change(a, block_size=2, max_transients=4)
@@ -113,7 +112,7 @@ def test_the_history_is_searched_by_words_date_and_instrument(rig, client):
     assert found("quinc_") == found(until=first_day - timedelta(1)) == []
     assert rig.get("/runs", q="quince", limit=1, until=f"{other.started_at:%Y-%m-%d}")["total"] == 2
     _, row = command("runs", "quince", "--instrument=bench", f"--until={last_day}").splitlines()
-    assert row.startswith(noted.id) and "  Limit reached  " in row and row.endswith("no signal")
+    assert row.startswith(noted.id) and "  max_transients  " in row and row.endswith("no signal")
 
 
 def test_the_commands_go_on_analyse_again_and_delete(client):
