@@ -14,6 +14,7 @@ ONE_CHANNEL = (
     "The samples are real numbers, and are taken for one receiver channel: each line is listed once, "
     "and the sign of its frequency is not known."
 )
+NON_UNIFORM = "it is sampled non-uniformly, and evenly spaced increments are needed"
 _DIES_AWAY = (
     "The rows are taken for a T1 recovery, but the signal dies away as the delay grows. If they are a T2 or "
     "T1rho series, the time that is called T1 is that one."

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from spinstop.drivers.formats.arrays import from_rows, without_unfilled
+from spinstop.drivers.formats.arrays import NON_UNIFORM, from_rows, without_unfilled
 from spinstop.drivers.formats.digital_filter import bruker_delay, remove_delay
 from spinstop.drivers.formats.limits import MAX_LOADED_BYTES, check_points, checked_size
 from spinstop.drivers.formats.recording import Accumulation, FormatError, Hints, Recording, Variation
@@ -21,6 +21,8 @@ _BLOCK_BYTES = 1024
 # Values of FnMODE, which says how the indirect dimension is sampled.
 _STATES, _STATES_TPPI = 4, 5
 _OTHER_MODES = {2: "QSEQ", 3: "TPPI", 6: "echo-antiecho"}
+_NON_UNIFORM = 2
+"""The value of FnTYPE for non-uniform sampling."""
 _OTHER_LISTS = ("vclist", "vplist", "valist", "difflist", "fq1list", "fq2list", "nuslist")
 # Parts of the names of Bruker's pulse programs.
 _TWO_D_PROGRAM = re.compile("cosy|jres|hmbc|hmqc|hsqc|noesy|roesy|mlev|dipsi|tocsy|inad")
@@ -133,8 +135,10 @@ def _indirect_mode(folder: Path, direct: Records, indirect: Records, hints: Hint
     """Gives FnMODE. Old pulse programs leave it undefined, and the processing parameter MC2 then says it."""
     if (folder / "acqu3s").exists():
         raise FormatError("it has three or more dimensions, and at most two can be read")
-    if (folder / "nuslist").exists() and number(direct, "$FNTYPE") == 2:
-        raise FormatError("it is sampled non-uniformly, and evenly spaced increments are needed")
+    # TopSpin may leave a nuslist beside uniform data, so that file decides only where FnTYPE is missing.
+    sampling = number(direct, "$FNTYPE")
+    if sampling == _NON_UNIFORM or (sampling is None and (folder / "nuslist").exists()):
+        raise FormatError(NON_UNIFORM)
     mode = number(indirect, "$FNMODE")
     if not mode and _TWO_D_PROGRAM.search(word(direct, "$PULPROG")):
         return (number(_processing(folder, "proc2s", hints), "$MC2") or 0) + 1

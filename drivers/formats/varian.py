@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from spinstop.drivers.formats.arrays import from_rows, without_unfilled
+from spinstop.drivers.formats.arrays import NON_UNIFORM, from_rows, without_unfilled
 from spinstop.drivers.formats.limits import MAX_LOADED_BYTES, check_points, check_size, checked_size
 from spinstop.drivers.formats.recording import (
     Accumulation,
@@ -51,6 +51,8 @@ def read(path: Path, hints: Hints) -> Recording:
     if not parameters:
         raise FormatError("procpar holds no Varian parameters")
     stored, counts = _rows(path)
+    if _is_sparse(parameters, path.parent, len(stored)):
+        raise FormatError(NON_UNIFORM)
     width_hz, mhz = _number(parameters, "sw"), _number(parameters, "sfrq")
     facts: dict[str, Any] = {
         "kind": "fid",
@@ -187,6 +189,21 @@ def _carrier_ppm(parameters: _Parameters, width_hz: float | None, mhz: float | N
     return (width_hz / 2 - line_hz + (assigned_hz or 0)) / zero_mhz
 
 
+def _is_sparse(parameters: _Parameters, folder: Path, rows: int) -> bool:
+    """Whether the increments follow a schedule. VnmrJ says so in `sampling`, and BioPack in `SPARSE`.
+
+    A schedule in the folder may be left over, so it counts only where rows are missing from the whole grid.
+    """
+    increments = _number(parameters, "ni") or 0
+    if increments < 2 or rows < 2:
+        return False
+    if parameters.get("sampling") == ["sparse"]:
+        return True
+    if ["y"] in (parameters.get("SPARSE"), parameters.get("sparse")):
+        return True
+    return (folder / "sampling.sch").exists() and rows < increments * len(parameters.get("phase") or [""])
+
+
 def _states_sign(parameters: _Parameters, arrayed: list[str]) -> int | None:
     if arrayed != ["phase"] or parameters.get("phase") != ["1", "2"] or (_number(parameters, "ni2") or 0) > 1:
         return None
@@ -205,7 +222,15 @@ def _counts_rows(name: str, values: list[str], subtypes: dict[str, str]) -> bool
 
 
 def _variation(parameters: _Parameters, arrayed: list[str], subtypes: dict[str, str]) -> Variation | None:
+    if (_number(parameters, "ni2") or 0) > 1:
+        return Variation("ni2 counts the increments of a second indirect dimension")
     if (_number(parameters, "ni") or 0) > 1 and (parameters.get("phase") or parameters.get("sw1")):
+        if parameters.get("phase") == ["1", "2"] and "phase" in arrayed:
+            if other := next((name for name in arrayed if name != "phase"), None):
+                return Variation(f"it is a series of 2D planes, between which {other[:40]} is arrayed")
+            if not _states_sign(parameters, arrayed):
+                return Variation("by f1coef it is 2D data of another kind than States, such as echo-antiecho")
+            return Variation("it is States 2D data")
         return Variation("it is 2D data without both quadrature halves as States has them, phase = 1, 2")
     varied = [
         name

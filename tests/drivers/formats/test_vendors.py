@@ -179,3 +179,44 @@ def test_varian_states_follow_f1coef(tmp_path, sign):
     recording = read(varian_folder(tmp_path, rows, f1coef=f"1 0 0 0 0 0 {sign} 0", **plane))
     np.testing.assert_allclose(recording.transients, [states_rows()], atol=1)
     assert "States" in refusal(varian_folder(tmp_path, rows, f1coef="1 0 -1 0 0 -1 0 -1", **plane))
+
+
+PLANE = {"array": "phase", "phase": [1, 2], "ni": [6], "sw1": [4000]}
+
+
+@pytest.mark.parametrize("kind", [None, "hypercomplex"])
+@pytest.mark.parametrize("switch", [{"sampling": "sparse"}, {"SPARSE": "y"}])
+def test_sparse_varian_increments_are_not_taken_for_even_ones(tmp_path, switch, kind):
+    rows = states_rows(12)[[0, 1, 3, 4, 8, 11]].reshape(12, -1)
+    assert "non-uniformly" in refusal(varian_folder(tmp_path, rows, **PLANE, **switch), kind=kind)
+    assert len(read(varian_folder(tmp_path, fid(), **switch)).transients) == 1
+
+
+def test_a_varian_schedule_counts_only_where_increments_are_missing(tmp_path):
+    (tmp_path / "sampling.sch").write_text("0\n1\n3\n4\n8\n11\n")
+    rows = states_rows().reshape(12, -1)
+    assert read(varian_folder(tmp_path, rows, **PLANE, sampling="s")).acquisition.kind == "hypercomplex"
+    assert "non-uniformly" in refusal(varian_folder(tmp_path, rows, **PLANE | {"ni": [12]}))
+
+
+def test_either_fntype_or_a_nuslist_shows_sparse_bruker_increments(tmp_path):
+    def plane(**parameters):
+        return bruker_folder(tmp_path, states_rows().reshape(12, -1), indirect={"FnMODE": 4}, **parameters)
+
+    assert "non-uniformly" in refusal(plane(FnTYPE=2))
+    (tmp_path / "nuslist").write_text("0\n1\n3\n4\n8\n11\n")
+    assert "non-uniformly" in refusal(plane())
+    assert read(plane(FnTYPE=0)).acquisition.kind == "hypercomplex"
+
+
+@pytest.mark.parametrize(
+    ("parameters", "cause"),
+    [
+        ({"f1coef": "1 0 -1 0 0 -1 0 -1"}, "echo-antiecho"),
+        ({"ni2": [2]}, "ni2"),
+        ({"array": "mix,phase", "mix": [0.1, 0.2]}, "mix is arrayed"),
+        ({"array": "", "phase": [1]}, "without both quadrature halves"),
+    ],
+)
+def test_varian_planes_that_are_not_read_are_refused_with_their_own_cause(tmp_path, parameters, cause):
+    assert cause in refusal(varian_folder(tmp_path, states_rows().reshape(12, -1), **PLANE | parameters))
