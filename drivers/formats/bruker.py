@@ -11,6 +11,7 @@ import numpy as np
 
 from spinstop.drivers.formats.arrays import NON_UNIFORM, from_rows, without_unfilled
 from spinstop.drivers.formats.digital_filter import bruker_delay, remove_delay
+from spinstop.drivers.formats.indirect_axis import with_f1_scale
 from spinstop.drivers.formats.limits import MAX_LOADED_BYTES, check_points, checked_size
 from spinstop.drivers.formats.recording import Accumulation, FormatError, Hints, Recording, Variation
 from spinstop.drivers.formats.records import Records, iter_records, number, word
@@ -68,6 +69,9 @@ def read(path: Path, hints: Hints) -> Recording:
         scans[3::4] *= -1
     variation = None if states or len(rows) < 2 else _variation(folder, direct, mode, hints)
     recording = from_rows(scans, facts, hints, variation)
+    if states:
+        f1_mhz, f1_processing = number(indirect, "$SFO1"), _processing(folder, "proc2s", hints)
+        recording = with_f1_scale(recording, f1_mhz, carrier_ppm(f1_mhz, {**indirect, **f1_processing}))
     is_recovery = recording.acquisition.kind == "recovery"
     if is_recovery and not hints.kind and not _RECOVERY_PROGRAM.search(word(direct, "$PULPROG")):
         notes.append("The delays in vdlist are taken for those of a T1 experiment.")

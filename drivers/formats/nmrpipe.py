@@ -11,6 +11,7 @@ from nmrglue.fileio.pipe import fdata_dic
 
 from spinstop.drivers.formats.arrays import from_rows
 from spinstop.drivers.formats.digital_filter import remove_delay
+from spinstop.drivers.formats.indirect_axis import with_f1_scale
 from spinstop.drivers.formats.limits import MAX_LOADED_BYTES, check_points, read_bytes
 from spinstop.drivers.formats.recording import FormatError, Hints, Recording, Variation
 
@@ -52,7 +53,8 @@ def read(path: Path, hints: Hints) -> Recording:
         "carrier_ppm": field("FDF2CAR"),
     }
     if count > 1 and not field("FDF1QUADFLAG") and field("FD2DPHASE") == _STATES and field("FDF1SW"):
-        return from_rows(rows, {**facts, "kind": "hypercomplex", "t1_dwell_s": 1 / field("FDF1SW")}, hints)
+        plane = from_rows(rows, {**facts, "kind": "hypercomplex", "t1_dwell_s": 1 / field("FDF1SW")}, hints)
+        return with_f1_scale(plane, field("FDF1OBS"), field("FDF1CAR"))
     if hints.kind == "cpmg" or (hints.echo_spacing_s and not hints.kind):
         return from_rows(rows, {**facts, "kind": "cpmg"}, hints)
     return from_rows(rows, facts, hints, Variation("NMRPipe's format does not say what its rows are"))

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spinstop.drivers.formats.arrays import NON_UNIFORM, from_rows, without_unfilled
+from spinstop.drivers.formats.indirect_axis import with_f1_scale
 from spinstop.drivers.formats.limits import MAX_LOADED_BYTES, check_points, check_size, checked_size
 from spinstop.drivers.formats.recording import (
     Accumulation,
@@ -36,6 +37,7 @@ _SUBTYPE = re.compile(r"^(\w+) +([356])(?: +[\d.e+-]+){9} *$", re.M)
 # These are varied in earnest even if their values are 1, 2, 3 and so on.
 _NEVER_COUNTS = re.compile(r"d\d|pw|p1|phase\d?|[td]pwr\w*|gzlvl\w*|gain")
 _FREQUENCY_AXIS = ("tof", "sfrq", "sw")
+_AXIS_FREQUENCIES = {"d": "dfrq", "1": "dfrq", "2": "dfrq2", "3": "dfrq3"}
 _VALUE = re.compile(r'"((?:[^"\\]|\\.)*+)"|(\S+)')
 # The sign of the sine rows for each `f1coef` that means States. Without one, VnmrJ assumes the first.
 _STATES = {"1 0 0 0 0 0 -1 0": -1, "": -1, "1 0 0 0 0 0 1 0": 1}
@@ -88,7 +90,12 @@ def read(path: Path, hints: Hints) -> Recording:
         )
     settings = _settings(parameters, subtypes)
     accumulation = Accumulation(scans or None, "sum", finished=finished, settings=settings)
-    return replace(from_rows(rows, facts, hints, variation), accumulation=accumulation).with_notes(*notes)
+    recording = from_rows(rows, facts, hints, variation)
+    if recording.acquisition.kind == "hypercomplex":
+        f1_mhz = _f1_mhz(parameters)
+        f1_ppm = _carrier_ppm(parameters, _number(parameters, "sw1"), f1_mhz, "1")
+        recording = with_f1_scale(recording, f1_mhz, f1_ppm)
+    return replace(recording, accumulation=accumulation).with_notes(*notes)
 
 
 def _settings(parameters: _Parameters, subtypes: dict[str, str]) -> Settings:
@@ -180,10 +187,22 @@ def _rows(path: Path) -> tuple[ComplexArray, NDArray[Any]]:
     return np.conjugate(rows, out=rows), counts.repeat(traces)
 
 
-def _carrier_ppm(parameters: _Parameters, width_hz: float | None, mhz: float | None) -> float | None:
-    """The reference line lies `rfl` Hz from the right edge, and is assigned `rfp` Hz."""
-    line_hz, assigned_hz = _number(parameters, "rfl"), _number(parameters, "rfp")
-    zero_mhz = _number(parameters, "reffrq") or mhz
+def _f1_mhz(parameters: _Parameters) -> float | None:
+    """`refsource1` names the frequency of F1. In older files the second letter of `axis` does."""
+    letter = "".join(parameters.get("axis", []))[1:2]
+    (source, *_) = parameters.get("refsource1") or [""]
+    return _number(parameters, source or _AXIS_FREQUENCIES.get(letter, "sfrq"))
+
+
+def _carrier_ppm(
+    parameters: _Parameters, width_hz: float | None, mhz: float | None, suffix: str = ""
+) -> float | None:
+    """The reference line lies `rfl` Hz from the right edge, and is assigned `rfp` Hz.
+
+    The names of F1's parameters have the `suffix` "1".
+    """
+    line_hz, assigned_hz = _number(parameters, f"rfl{suffix}"), _number(parameters, f"rfp{suffix}")
+    zero_mhz = _number(parameters, f"reffrq{suffix}") or mhz
     if line_hz is None or not width_hz or not zero_mhz:
         return None
     return (width_hz / 2 - line_hz + (assigned_hz or 0)) / zero_mhz

@@ -71,7 +71,7 @@ def bruker_folder(folder, rows, dtype="<i4", indirect=None, **parameters):
     axis = {"AQ_mod": 3, "SW_h": 5000, "SFO1": 400.002, "BF1": 400}
     bruker_parameters(folder / "acqus", **(storage | axis | parameters))
     if indirect:
-        bruker_parameters(folder / "acqu2s", TD=len(rows), SFO1=400, SW=10, SW_h=1, **indirect)
+        bruker_parameters(folder / "acqu2s", **{"TD": len(rows), "SFO1": 400, "SW": 10, "SW_h": 1} | indirect)
     stored = np.ascontiguousarray(rows).view(float).round().astype(dtype)
     data = b"".join(row.tobytes() + bytes(-row.nbytes % 1024) for row in stored)
     (folder / ("ser" if len(rows) > 1 else "fid")).write_bytes(data)

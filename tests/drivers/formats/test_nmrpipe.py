@@ -47,3 +47,12 @@ def test_spectra_and_cut_files_are_refused(tmp_path):
     path = saved(tmp_path / "a.fid", fid())
     path.write_bytes(path.read_bytes()[:-5])
     assert "truncated" in refusal(path)
+
+
+def test_an_f1_of_another_nucleus_comes_with_its_own_scale(tmp_path):
+    def notes(mhz, ppm):
+        f1 = {"complex": True, "encoding": "states", "obs": mhz, "car": ppm * mhz}
+        return read(saved(tmp_path / f"{mhz}.fid", np.arange(1, 7)[:, None] * fid(), f1)).notes
+
+    assert "multiply them by 10 and add 71.000" in notes(40.013, 118)[0]
+    assert not notes(400.13, 4.7)
