@@ -1,6 +1,7 @@
 """spinstop.mac, the bridge and the driver together."""
 
 import asyncio
+import itertools
 import threading
 
 import numpy as np
@@ -122,11 +123,13 @@ async def test_a_remote_run(tmp_path):
 
 async def test_a_series_is_recentred_within_the_range_and_a_resumed_run_is_not(tmp_path):
     async def b1_freq(request):
-        acquisition = await lab.driver.start(request)
+        # Each run needs an id of its own, or it takes over scans that the last one has not yet released.
+        acquisition = await lab.driver.start(request.model_copy(update={"run_id": f"run-{next(numbers)}"}))
         await read(lab.driver)
         assert lab.prospa.pulsed[-1]["b1FreqCh1"] == f"{acquisition.spectrometer_mhz}d"
         return acquisition
 
+    numbers = itertools.count()
     async with kea(tmp_path, {"retune_range_hz": 5000, "recentre_at_hz": 200}, remote=REMOTE) as lab:
         assert (await b1_freq(order(most=4))).spectrometer_mhz == 2.15
         lab.driver.line_seen(2.1532)
