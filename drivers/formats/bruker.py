@@ -28,7 +28,16 @@ _OTHER_LISTS = ("vclist", "vplist", "valist", "difflist", "fq1list", "fq2list", 
 # Parts of the names of Bruker's pulse programs.
 _TWO_D_PROGRAM = re.compile("cosy|jres|hmbc|hmqc|hsqc|noesy|roesy|mlev|dipsi|tocsy|inad")
 _RECOVERY_PROGRAM = re.compile("t1ir|satrec")
+_DIFFUSION_PROGRAM = re.compile("(led|ste)(bp|gp)")
 _NEXT_DELAY = re.compile(r"^[^;\n]*\b(ivd|vd\.inc)\b", re.M)
+_COMMENT = re.compile(r";.*|^#.*", re.M)
+# These statements end a scan or store a row, so what follows them is done once for each row.
+_END_OF_SCAN = re.compile(r"\b(go(np|sc|scnp)?|rcyc(np)?|eosc(np)?)\b|\b(if|mc) +#\d")
+# These step a delay, a pulse, a loop counter, a gradient or a list. Steps of a phase are a phase cycle.
+_STEP = re.compile(
+    r"\b(?:[id](?P<timed>d|pu)(?P<index>\d+)|[id]u\d+|iv[cp]|[id]grad|cal(?:del|clc|grad|list)"
+    r"|(?![Pp]h|vd\.)\w+\.(?:inc|dec))\b"
+)
 # The arrays of pulses, delays, powers, gradients, loop counts and constants that a pulse program draws on.
 _SEQUENCE_ARRAYS = ("P", "D", "PL", "PLW", "SP", "SPW", "SPOFFS", "GPZ", "L", "CNST")
 _LONGEST_ARRAY = 64
@@ -88,15 +97,19 @@ def accumulation(records: Records, finished: bool = True) -> Accumulation:
 
 
 def _settings(records: Records) -> Iterator[tuple[str, float | str | None]]:
-    """An array's record is its range, such as (0..63), and then its values."""
     for name in ("PULPROG", "RG", "NUC1"):
         yield name, word(records, f"${name}")
     yield "O2", parse_number(word(records, "$O2"))
     for name in _SEQUENCE_ARRAYS:
-        values = records.get(f"${name}", "").partition(")")[2].split(maxsplit=_LONGEST_ARRAY)
-        for index, text in enumerate(values[:_LONGEST_ARRAY]):
-            if (value := parse_number(text)) and isfinite(value):
+        for index, value in enumerate(_array(records, name)):
+            if value and isfinite(value):
                 yield f"{name}{index}", value
+
+
+def _array(records: Records, name: str) -> list[float | None]:
+    """An array's record is its range, such as (0..63), and then its values."""
+    values = records.get(f"${name}", "").partition(")")[2].split(maxsplit=_LONGEST_ARRAY)
+    return [parse_number(text) for text in values[:_LONGEST_ARRAY]]
 
 
 def _records(path: Path, hints: Hints) -> Records:
@@ -162,12 +175,31 @@ def _variation(folder: Path, direct: Records, mode: float | None, hints: Hints) 
     delays_s = _delays_s(folder / "vdlist", hints)
     if len(set(delays_s)) > 1:
         return Variation("they follow vdlist", delays_s, is_recovery=True)
-    program = folder / "pulseprogram"
-    steps_delay = program.is_file() and _NEXT_DELAY.search(read_text(program, hints.encoding))
+    source, name = folder / "pulseprogram", word(direct, "$PULPROG")
+    program = read_text(source, hints.encoding) if source.is_file() else ""
     if not delays_s and (
-        steps_delay or (folder / "vdlist").exists() or word(direct, "$PULPROG").startswith("t1ir")
+        _NEXT_DELAY.search(program) or (folder / "vdlist").exists() or name.startswith("t1ir")
     ):
         return Variation("they follow a vdlist that is missing or empty; --delays can give it")
+    if step := _step_between_rows(program, direct):
+        return Variation(f"the pulse program changes the sequence between them with {step[:40]}")
+    if not program and _DIFFUSION_PROGRAM.search(name):
+        return Variation("by its pulse program's name it is a diffusion experiment")
+    return None
+
+
+def _step_between_rows(program: str, direct: Records) -> str | None:
+    """The first statement of the pulse `program` that makes one row differ from the next, or None.
+
+    `id3` adds IN3 to a delay and `ipu3` adds INP3 to a pulse, so they change nothing where that is zero.
+    """
+    program = _COMMENT.sub("", program)
+    end = _END_OF_SCAN.search(program)
+    for step in _STEP.finditer(program, end.start()) if end else ():
+        increments = _array(direct, "IN" if step["timed"] == "d" else "INP") if step["timed"] else []
+        is_idle = {str(index): value for index, value in enumerate(increments)}.get(step["index"]) == 0
+        if not is_idle:
+            return step[0]
     return None
 
 

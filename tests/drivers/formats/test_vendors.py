@@ -243,3 +243,47 @@ def test_a_varian_f1_of_another_nucleus_comes_with_its_own_scale(tmp_path, sourc
 def test_a_bruker_f1_of_another_nucleus_or_carrier_comes_with_its_own_scale(tmp_path, f1, advice):
     notes = read(bruker_folder(tmp_path, states_rows().reshape(12, -1), indirect={"FnMODE": 4, **f1})).notes
     assert advice in notes[0] if advice else not notes
+
+
+def pseudo_2d(folder, before="", after="", **parameters):
+    """Three rows, from a pulse program with these statements before the scan and after it."""
+    bruker_folder(folder, np.array([fid()] * 3), indirect={"FnMODE": 1}, **parameters)
+    lines = ['# 1 "/pp/go/iu1"', "1 ze", f"2 d1 {before}", "p1 ph1", "go=2 ph31", after, "exit"]
+    (folder / "pulseprogram").write_text("\n".join(lines))
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("after", "step"),
+    [
+        ("d11 wr #0 if #0 zd iu5", "iu5"),
+        ("d11 id0\nd11 wr #0 if #0", "id0"),
+        ("d11 wr #0 if #0\n1m ipu1", "ipu1"),
+        ("d11 wr #0 if #0 ivc", "ivc"),
+        ("d11 wr #0 if #0 igrad ramp", "igrad"),
+        ("d11 wr #0 if #0 power.inc", "power.inc"),
+        ("d1 mc #0 to 2 F1QF(calgrad(ramp))", "calgrad"),
+    ],
+)
+def test_rows_between_which_a_bruker_pulse_program_steps_something_are_no_repeats(tmp_path, after, step):
+    assert f"between them with {step})" in refusal(pseudo_2d(tmp_path, after=after))
+    assert "averaged although they differ" in read(tmp_path, kind="fid").notes[0]
+    assert read(tmp_path, delays_s=(1, 2, 3)).acquisition.kind == "recovery"
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        ("", "d11 wr #0 if #0 ipp1 ip2 phases.inc"),
+        ("", "d11 wr #0 if #0 ; id1"),
+        ("ru1 iu1", "d11 wr #0 if #0"),
+        ("", "d11 wr #0 if #0 id0"),
+    ],
+)
+def test_phase_steps_comments_and_increments_of_zero_leave_bruker_rows_repeats(tmp_path, before, after):
+    recording = read(pseudo_2d(tmp_path, before, after, IN="(0..1)\n0 0.001"))
+    assert (len(recording.transients), recording.notes) == (3, ())
+
+
+def test_a_bruker_diffusion_series_is_known_without_its_pulse_program_and_its_list(tmp_path):
+    assert "diffusion" in refusal(bruker_folder(tmp_path, np.array([fid()] * 3), PULPROG="<ledbpgp2s>"))
