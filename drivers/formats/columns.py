@@ -42,14 +42,14 @@ def read(path: Path, hints: Hints) -> Recording:
     if parameters or hints.receiver_phase:
         if matrix is not None:
             return prospa_folder.interpret(values[0] if len(values) == 1 else values, parameters, hints)
-        if not (steps := _count_of_steps(values.shape[1], parameters)):
+        if not (steps := prospa_folder.curve_steps(values, parameters)):
             return _beside_parameters(time, values, parameters, hints)
         if "minDelay" in parameters and len(values) == 1:
             return prospa_folder.interpret(values[0], parameters, hints)
         if not hints.kind:
             raise FormatError(
-                f"its rows are the {values.shape[1]} steps of an experiment ({steps}), and acqu.par does "
-                "not say what was varied: add --kind recovery if it was the delay of a T1 experiment"
+                f"its rows are the {values.shape[1]:,} steps of an experiment ({steps}): "
+                + prospa_folder.advice_on_steps(parameters, "--kind recovery")
             )
     notes = (_MAYBE_PROSPA,) * (matrix is not None)
     if matrix is not None and not (hints.dwell_s or hints.echo_spacing_s or table.titles):
@@ -72,13 +72,6 @@ def _matrix(table: Table, parameters: Parameters) -> NDArray[Any] | None:
         return table.values
     wide = width % 2 == 0 and width >= 2 * max(rows, MIN_POINTS)
     return table.values.view(np.complex128) if wide or width / 2 in sizes else None
-
-
-def _count_of_steps(rows: int, parameters: Parameters) -> str | None:
-    """The parameter that counts the rows, where they are neither the points of an FID nor echoes."""
-    if rows in (count(parameters, "nrPnts"), count(parameters, "nrEchoes")):
-        return None
-    return prospa_folder.count_of_steps(rows, parameters)
 
 
 def _beside_parameters(

@@ -92,6 +92,16 @@ def interpret(values: NDArray[Any], parameters: Parameters, hints: Hints) -> Rec
         raise FormatError(
             "no acqu.par beside it gives the dwell time: add --dwell SECONDS --spectrometer-mhz MHZ"
         )
+    if (
+        not hints.kind
+        and kind != "recovery"
+        and values.ndim == 1
+        and (steps := curve_steps(values, parameters))
+    ):
+        raise FormatError(
+            f"its values are the {len(values):,} steps of an experiment ({steps}), and no FID: "
+            + advice_on_steps(parameters, "--delays SECONDS,SECONDS,...")
+        )
     if kind not in prospa.RECEIVER_STEPS:
         recording = _stepped(values, kind, parameters, hints)
         return replace(recording, accumulation=_accumulation(parameters, len(recording.transients) > 1))
@@ -226,6 +236,26 @@ def _doubt(scans: ComplexArray, kind: str, raw: bool) -> tuple[str, ...]:
 def count_of_steps(rows: int, parameters: Parameters) -> str | None:
     """The one of the `parameters` that counts so many `rows` as the steps of an experiment, or None."""
     return next((name for name in _STEP_COUNTS if optional_number(parameters, name) == rows), None)
+
+
+def curve_steps(values: NDArray[Any], parameters: Parameters) -> str | None:
+    """The one of the `parameters` that counts the last axis of `values`, if that is no FID and no train.
+
+    Prospa saves the curve that it has integrated from a series beside that series. The curve is real, which
+    tells it from an FID where nrPnts happens to be the number of steps.
+    """
+    length = values.shape[-1]
+    may_be_fid = values.dtype.kind == "c" or terranova.FREQUENCY in parameters
+    if length == count(parameters, "nrEchoes") or (may_be_fid and length == count(parameters, "nrPnts")):
+        return None
+    return count_of_steps(length, parameters)
+
+
+def advice_on_steps(parameters: Parameters, flag: str) -> str:
+    """What can be done with a curve over the steps of an experiment. `flag` makes a T1 recovery of it."""
+    if "gradMax" in parameters and "bDelta" in parameters:
+        return "they follow a gradient (gradMax), and diffusion is not analysed"
+    return f"acqu.par does not say what was varied, so add {flag} if it was the delay of a T1 experiment"
 
 
 def _variation(rows: int, parameters: Parameters) -> Variation | None:

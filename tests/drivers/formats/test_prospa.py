@@ -153,3 +153,25 @@ def test_numbered_files_are_scans_in_their_order(tmp_path):
     for number in range(12):
         (tmp_path / f"scan{number}.1d").write_bytes(prospa_bytes(501, fid().conj() * (-1j) ** number))
     np.testing.assert_allclose(read(tmp_path).transients, [fid()] * 12, rtol=1e-5)
+
+
+@pytest.mark.parametrize("points", [32, 1024])
+@pytest.mark.parametrize("name", ["curve.1d", "curve.csv"])
+def test_a_curve_that_was_integrated_from_a_series_is_no_fid(tmp_path, name, points):
+    delays_s = np.linspace(1e-3, 0.1, 32)
+    curve = 1 - 2 * np.exp(-delays_s / 0.02)
+    series = np.outer(curve, fid(points=points))
+    prospa_folder(tmp_path, series, nrSteps=32, gradMax=500, bDelta=100)
+    (tmp_path / "curve.1d").write_bytes(prospa_bytes(503, curve))
+    np.savetxt(tmp_path / "curve.csv", np.c_[delays_s, curve], delimiter=",")
+    assert "diffusion is not analysed" in refusal(tmp_path / name)
+    prospa_folder(tmp_path, series, nrSteps=32)
+    advised = {"delays_s": tuple(delays_s)} if name == "curve.1d" else {"kind": "recovery"}
+    assert ("--delays" if name == "curve.1d" else "--kind recovery") in refusal(tmp_path / name)
+    recording = read(tmp_path / name, **advised)
+    assert recording.acquisition.delays_s == pytest.approx(delays_s)
+    np.testing.assert_allclose(recording.transients.ravel(), curve, atol=1e-6)
+
+
+def test_an_fid_with_as_many_points_as_a_leftover_count_of_steps_is_read(tmp_path):
+    assert read(prospa_folder(tmp_path, fid(), nrSteps=128)).acquisition.shape == (128,)
