@@ -32,7 +32,8 @@ from spinstop.processing.rule.acquisition import BaseAcquisition
 from spinstop.processing.rule.evidence import power_ratio
 from spinstop.processing.types import ComplexArray, RealArray
 
-_FEWEST_SCANS = 4
+FEWEST_SEARCHED = 4
+"""Under so many scans no search for drift is made."""
 # The template is made anew, and the receiver measured again, when the scans have grown by these factors.
 _RENEWAL, _SHARP_RENEWAL, _RECEIVER_RENEWAL = 1.2, 2.0, 1.5
 # Tracks are sought again when the best so far would reach this share of the threshold, if it were a line, and
@@ -85,13 +86,13 @@ class Aligner:
             self.stack.add(some, their, corrections)
             count = self.stack.average.count
             survey, search = count >= 2 * self._surveyed, count >= self._next_search
-            if count >= _FEWEST_SCANS and (survey or search or count >= self._renewal * self._renewed):
+            if count >= FEWEST_SEARCHED and (survey or search or count >= self._renewal * self._renewed):
                 self._review(survey, search)
 
     def search_now(self) -> bool:
         """Brings the searches up to date, as an answer is about to be given. Says whether that changed it."""
         count, rebuilds, unfollowed = self.stack.average.count, self.stack.rebuilds, self.unfollowed
-        if count >= _FEWEST_SCANS and count > min(self._searched, self._surveyed):
+        if count >= FEWEST_SEARCHED and count > min(self._searched, self._surveyed):
             self._review(count > self._surveyed, count > self._searched)
         return self.stack.rebuilds > rebuilds or self.unfollowed is not unfollowed
 
@@ -113,7 +114,7 @@ class Aligner:
     def take_up(self) -> bool:
         """Follows at once a line that the analysis has found. Says whether that changed the average."""
         count, rebuilds = self.stack.average.count, self.stack.rebuilds
-        if not self.template and count >= max(_FEWEST_SCANS, SOONEST * self._taken_up + 1):
+        if not self.template and count >= max(FEWEST_SEARCHED, SOONEST * self._taken_up + 1):
             self._taken_up = count
             self._review(False, False, is_found=True)
         return self.stack.rebuilds > rebuilds

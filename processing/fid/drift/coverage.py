@@ -6,7 +6,7 @@ from math import log, pi, sqrt
 from scipy.special import ndtri
 
 from spinstop.processing.fid.analysis import InterimAnalysis
-from spinstop.processing.fid.drift.aligner import Aligner
+from spinstop.processing.fid.drift.aligner import FEWEST_SEARCHED, Aligner
 from spinstop.processing.fid.drift.tracks import reach_of
 from spinstop.processing.rule.evidence import power_ratio
 from spinstop.processing.rule.verdict import Results
@@ -32,6 +32,8 @@ def coverage_of(
     """
     if aligner.template and analysis.groups:
         return Coverage(1.0, "This holds for a line that drifts with the one that was found.")
+    if analysis.count < FEWEST_SEARCHED:
+        return Coverage(1.0, "With so few scans, that holds only if it keeps its frequency and its phase.")
     hz = aligner.searches.regions.hz_per_radian
     decay = (results.hidden_width_hz or 0.0) / (2 * hz)
     row = min(aligner.searches.rows, key=lambda each: abs(log(each.rate / decay)))

@@ -152,6 +152,12 @@ def test_absence_says_which_drift_it_covers():
     assert "drift of up to" not in plain.sentence and searched.transients > plain.transients
 
 
+@pytest.mark.parametrize("count", [1, 2, 3])
+def test_too_few_scans_to_search_for_drift_have_the_detection_limit_of_a_steady_line(count):
+    searched, plain = (analyse(noise(1, count), align=on).hidden_amplitude for on in (True, False))
+    assert searched == pytest.approx(plain, rel=0.03)
+
+
 def test_a_random_phase_is_corrected_and_named():
     verdict = replay(moved([(50, 10, 3)], np.zeros(32), np.random.default_rng(0).uniform(0, 7, 32)))
     (line,) = verdict.lines
