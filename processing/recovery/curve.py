@@ -5,7 +5,8 @@ it also holds however short the wait between scans is, whether that wait or the 
 fixed: the wait changes A and B, and not T1.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from math import hypot
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -146,6 +147,14 @@ class T1Fit:
             return ""
         places = min(max(1 - int(f"{self.t1_s_se:.1e}".partition("e")[2]), 0), 9)
         return f"{self.t1_s:.{places}f} ± {self.t1_s_se:.{places}f} s"
+
+    def with_systematic(self, error: float) -> "T1Fit":
+        """The same fit with this further relative error of T1, which more passes do not lower."""
+        return replace(
+            self,
+            relative_error=hypot(self.relative_error, error),
+            systematic_error=hypot(self.systematic_error, error),
+        )
 
     def view(self, scale: float = 1.0) -> View:
         """`height` and `height_se` over the rising `delay_s`, and `fit` over `fit_delay_s`, times `scale`.

@@ -38,6 +38,8 @@ class Heights(NamedTuple):
     """The phases of the rows followed no recovery curve, so magnitudes were taken and given signs."""
     weights: ComplexArray
     """[delays, points]: a small change d of the FIDs changes the heights by Re Σ weights · d."""
+    shape_error: RealArray
+    """[delays]: how far the heights would still move if the filter could be shortened to the first point."""
 
 
 def line_heights(
@@ -77,7 +79,13 @@ def line_heights(
     if (signs := delays.restored_signs(heights, sizes, variance)) is not None:
         heights, turns = signs * sizes, signs * np.exp(-1j * np.angle(values))
     weights = np.outer(turns, basis[:, 0] * to_amplitude)
-    return Heights(heights, (deviations * turns).real, change, signs is not None, weights)
+    shape_error = np.zeros(len(values))
+    if change:
+        # The bias grows with the filter's length, and the next filter is about half as long.
+        shorter = filters[:, used + 1].conj()
+        moved = average.mean @ (shorter / (line.fid @ shorter) - basis[:, 0] / (line.fid @ basis[:, 0]))
+        shape_error = 2 * (moved * (line.fid @ basis[:, 0]) * to_amplitude * turns).real
+    return Heights(heights, (deviations * turns).real, change, signs is not None, weights, shape_error)
 
 
 def _signed_heights(values: ComplexArray, deviations: ComplexArray, groups: int) -> RealArray:

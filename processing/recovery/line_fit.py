@@ -64,6 +64,7 @@ class LineFitter:
         """
         heights = line_heights(average, line, [other for other in lines if other is not line], self.delays)
         fit = fit_t1(self.delays, heights.values, heights.deviations, losses, average)
+        fit = fit.with_systematic(float(fit.sensitivity @ heights.shape_error))
         curve, is_known = fit.curve, fit.t1_s is not None
         recovered = curve.recovered if is_known else np.abs(heights.values).max()
         result = Recovery(

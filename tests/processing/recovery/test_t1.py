@@ -46,6 +46,14 @@ def test_a_short_repetition_time_does_not_move_t1(wait):
     assert_right(analyse(run(np.outer(heights, LINE[-1]), 0.02, 4), FACTS), 1.5)
 
 
+@pytest.mark.parametrize("damping", [0.005, 0.02, 0.05])
+def test_the_error_covers_a_width_that_depends_on_the_magnetisation(damping):
+    """Radiation damping broadens an upright line, and narrows an inverted one."""
+    heights = 1 - 1.9 * np.exp(-np.array(DELAYS_S) / T1_S)
+    damped = line(FACTS, shape="lorentzian") * np.exp(-damping * np.outer(heights + 1, TIME))
+    assert_right(analyse(run(damped, 1e-4, 8), FACTS), within=0.04)
+
+
 def test_delays_may_be_zero_repeated_and_in_any_order():
     shuffled = facts([1.0, 0.0, 3.0, 0.1, 1.0, 0.3])
     rule = StopRule(shuffled, Options())
