@@ -18,7 +18,7 @@ from spinstop.processing.cpmg.models import Compound, CpmgOptions, CpmgResults, 
 from spinstop.processing.cpmg.noise import TrainNoise, rough_level
 from spinstop.processing.cpmg.quantities import FitResults
 from spinstop.processing.cpmg.response import response
-from spinstop.processing.cpmg.rivals import Rival, plain_rivals, with_rivals
+from spinstop.processing.cpmg.rivals import Rival, is_likelier_than_fast_water, plain_rivals, with_rivals
 from spinstop.processing.rule.findings import FailedCheck
 from spinstop.processing.rule.options import Band
 from spinstop.processing.types import RealArray
@@ -26,8 +26,9 @@ from spinstop.processing.types import RealArray
 # Imperfect pulses are simulated at once for trains up to this length, which J-spectroscopy uses. For longer
 # ones that takes seconds, and waits until a compound's pattern shows some promise.
 _SHORT_TRAIN = 256
-# A first echo that lies so many standard deviations under the second is left out of a plain decay.
-_LOW_FIRST_ECHO = 6.0
+# A first echo that lies so many standard deviations under the second is left out of a plain decay. The
+# same pulses make the second too high, so that goes too from a train of at least so many echoes.
+_LOW_FIRST_ECHO, _MANY_ECHOES = 6.0, 16
 # A decay whose second echo is under this share of its first is known from the first echo alone.
 _LONE_ECHO = 0.15
 # One channel's noise over the scatter of a magnitude: 1 under a strong signal, and 1.53 under none.
@@ -59,9 +60,11 @@ class TrainAnalysis:
     def __init__(self, train: Train, request: TrainRequest, threshold: float) -> None:
         self._train, self._request = train, request
         self._skips_first_echo = False
+        self._with_fast_water: list[TrainFit] = []
+        """The fit in which a further T2 of the water stands in for the compounds that are unassigned."""
         self.fit, self.seen, self.detected = self._detect(threshold)
         if _has_lone_first_echo(self.fit):
-            self._skips_first_echo = True
+            self._skips_first_echo, self._with_fast_water = True, []
             self.fit, self.seen, self.detected = self._detect(threshold)
         self.unassigned = set(self.fit.rows) - self.detected - {0}
         self.water_is_contradicted = False
@@ -151,15 +154,19 @@ class TrainAnalysis:
         seen = weigh_compounds(fit, self._noise(fit.residual, fit), threshold)
         detected = {row for row, each in seen.items() if each.evidence > threshold}
         smaller = search.keep_only(fit, detected) if detected else search.best_extended(simplest)
-        is_unassigned = set(smaller.rows) != set(fit.rows) and is_needed(fit, smaller)
-        return fit if is_unassigned else smaller, seen, detected
+        if set(smaller.rows) == set(fit.rows):
+            return smaller, seen, detected
+        if detected and is_likelier_than_fast_water(fit, smaller):
+            self._with_fast_water = [smaller]
+            return fit, seen, detected
+        return fit if is_needed(fit, smaller) else smaller, seen, detected
 
     def _hold_against_rivals(self) -> tuple[TrainFit, list[Rival]]:
         """The fit from which concentrations, or else T2, are quoted, and its rivals."""
         if not self.detected:
             self.fit, rivals = plain_rivals(self.fit)
             return self.fit, rivals
-        self.fit, rivals = with_rivals(self.fit, free_water=False)
+        self.fit, rivals = with_rivals(self.fit, free_water=False, known=self._with_fast_water)
         is_asked = self._request.options.water_decay == "any"
         self.water_is_contradicted = self.fit.rows.count(0) > 1 and not is_asked
         if is_asked or self.water_is_contradicted:
@@ -171,8 +178,7 @@ class TrainAnalysis:
         tops, weights = train.tops.real, train.weights / level
         # A plain decay cannot rise. Where B1 is simulated, the singlet's pattern holds the low first echo.
         is_low = not basis.has_b1 and (tops[1] - tops[0]) * weights[0] > _LOW_FIRST_ECHO
-        if is_low or self._skips_first_echo:
-            weights[0] = 0
+        weights[: 1 + (len(tops) >= _MANY_ECHOES) if is_low else self._skips_first_echo] = 0
         magnitude_noise = _MAGNITUDE_NOISE * level * sqrt(train.scans) if train.is_magnitude else None
         return FitProblem(
             basis, tops, weights, magnitude_noise, self._request.excluded_hz, train.offset_error

@@ -125,8 +125,9 @@ def remarks(
         if not basis.can_change(row) and (system.j_uncertainty or system.shift_uncertainty):
             yield f"The couplings and shifts of {names[row]} are taken as exact: it is too large to fit them."
     if not fit.problem.weights[0]:
-        if fit.residual[0] < 0:
-            yield "The first echo is lower than the second, as imperfect pulses make it, and is left out."
+        if fit.problem.tops[0] < fit.problem.tops[1]:
+            outcome = "It is left out." if fit.problem.weights[1] else "Both are left out."
+            yield f"The first echo is lower than the second, as imperfect pulses make it. {outcome}"
         else:
             yield "The first echo is too high, as after ringing or with a very short T2, and is left out."
     if fit.terms.alternation:

@@ -12,6 +12,7 @@ from spinstop.processing.cpmg.average import EchoAverage
 from spinstop.processing.cpmg.candidates import candidates, check_goal, check_train
 from spinstop.processing.cpmg.models import Compound, CpmgOptions, CpmgResults
 from spinstop.processing.cpmg.modulation import JSpectra
+from spinstop.processing.cpmg.shape_changes import NARROWING
 from spinstop.processing.rule.bands import Bands
 from spinstop.processing.rule.evidence import ErrorBudget
 from spinstop.processing.rule.findings import Detection, Findings, Quantity
@@ -74,6 +75,9 @@ class CpmgEstimator:
             **fields, **drift, resonance_hz=average.resonance_hz(), evidence_threshold=needed
         )
         checks = [*average.failed_checks(), *analysis.failed_checks(results)]
+        if NARROWING in checks:
+            # The late echoes then differ from the early ones as if they lay on a background.
+            checks = [check for check in checks if check.code not in ("ringing", "receiver_offset")]
         return replace(
             self._findings(results, analysis),
             checks=list({check.code: check for check in checks}.values()),

@@ -14,6 +14,8 @@ from spinstop.processing.types import RealArray
 
 # The scatter of fewer sub-averages says less about the noise than the residual does.
 _FEWEST_GROUPS = 4
+# In a train of so many echoes, four smooth terms hardly ever take up half the power of noise.
+_FEWEST_ECHOES_TO_TURN = 32
 # Data in single precision are good to about this share of their largest value.
 _ROUNDING = 1e-6
 # Noise exceeds so many standard deviations in fewer than 1 in 5,000 analyses.
@@ -44,6 +46,18 @@ def rough_level(train: Train) -> float:
     bends = _roughness(train.tops.real)
     quadrature = float(np.std(train.tops.imag * train.weights))
     return max(min(bends, quadrature) if quadrature > floor else bends, floor)
+
+
+def _quadrature_power(train: Train) -> float:
+    """The mean square of the weighted imaginary part, less the signal that a turning phase puts there."""
+    values, count = train.tops.imag * train.weights, len(train.tops)
+    power = float(np.mean(values**2))
+    if count < _FEWEST_ECHOES_TO_TURN:
+        return power
+    turning = (train.tops.real * train.weights)[:, None] * np.vander(np.linspace(-1, 1, count), 4)
+    left = values - turning @ np.linalg.lstsq(turning, values)[0]
+    without_signal = float(left @ left) / (count - 4)
+    return without_signal if without_signal < power / 2 else power
 
 
 def _roughness(values: RealArray) -> float:
@@ -92,7 +106,7 @@ class TrainNoise:
         else:
             weighted = self._residual * train.weights
             own = float(np.mean(weighted**2))
-            quadrature = float(np.mean((train.tops.imag * train.weights) ** 2))
+            quadrature = _quadrature_power(train)
             self._circular = quadrature > 1e-6 * own
             level = quadrature if self._circular else float(np.mean(np.diff(weighted) ** 2)) / 2
             # Jitter of the phase makes the imaginary part far noisier than the real one.

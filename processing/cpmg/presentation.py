@@ -143,9 +143,9 @@ def _percent_from_listed(field: str) -> Callable[[_CompoundRow], tuple[float, fl
 def _fit_note(result: CpmgResults) -> str:
     sentences = []
     if result.t2_log_mean_s and result.t2_log_mean_s_se:
-        share = 100 * result.t2_log_mean_s_se / result.t2_log_mean_s
+        share = float(f"{100 * result.t2_log_mean_s_se / result.t2_log_mean_s:.2g}")
         sentences.append(
-            f"The T2 distribution has a logarithmic mean of {result.t2_log_mean_s:.4g} s ± {share:.2g} %."
+            f"The T2 distribution has a logarithmic mean of {result.t2_log_mean_s:.4g} s ± {share:g} %."
         )
     if result.misfit is not None:
         sentences.append(f"The fit's residual has {result.misfit:.2f} times the power of the noise.")

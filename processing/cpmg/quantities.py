@@ -27,7 +27,7 @@ _FREE_WATER_FACTOR = 1.15
 # An echo is taken as seen once the singlet's amplitude is so many standard errors above zero.
 _SEEN_SIGMAS = 5.0
 # The echoes take a few pulses to settle, which looks like a weak decay with a short T2. One under this share
-# of the signal, with a T2 under this many echoes, is listed but left out of the mean T2.
+# of the first echo that is fitted, with a T2 under this many echoes, is listed but left out of the mean T2.
 _BRIEF_SHARE, _BRIEF_ECHOES = 0.05, 10
 
 
@@ -145,7 +145,9 @@ class FitResults:
         """For each term, whether it is a plain decay other than a small and brief one."""
         fit = self._fit
         is_brief = fit.rates * fit.problem.basis.spacing_s * _BRIEF_ECHOES > 1
-        return self._singlets & ~(is_brief & (fit.amplitudes < _BRIEF_SHARE * self.singlet_amplitude))
+        # At time zero a T2 of under one echo would multiply a small flaw of the first echo many times.
+        at_first = fit.amplitudes * fit.decays[:, np.flatnonzero(fit.problem.weights)[0]] * self._singlets
+        return self._singlets & ~(is_brief & (at_first < _BRIEF_SHARE * at_first.sum()))
 
     def mean_t2(self, rivals: Sequence[Rival] = ()) -> tuple[float, float]:
         """exp(Σ a·ln T2 / Σ a) over the lasting decays, and its error, which the rivals widen."""

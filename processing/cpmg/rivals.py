@@ -7,7 +7,7 @@ averaging: Buckland, Burnham and Augustin, Biometrics 53, 603, 1997). So a run c
 while a rival fits as well and gives another answer.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -33,12 +33,15 @@ class Rival(NamedTuple):
     chance: float
 
 
-def with_rivals(fit: TrainFit, free_water: bool) -> tuple[TrainFit, list[Rival]]:
+def with_rivals(
+    fit: TrainFit, free_water: bool, known: Sequence[TrainFit] = ()
+) -> tuple[TrainFit, list[Rival]]:
     """The best model with the compounds of `fit`, and its rivals.
 
     Args:
         fit: A fit with the detected compounds.
         free_water: Whether the water may decay in any way. If so, a second T2 is no rival.
+        known: Rivals that have been fitted already.
     """
     if free_water:
         fit = with_free_water(fit)
@@ -47,7 +50,15 @@ def with_rivals(fit: TrainFit, free_water: bool) -> tuple[TrainFit, list[Rival]]
     if not free_water:
         fits += _other_waters(fit)
     leading = min(fits, key=_score)
-    return _ranked(fit, [*fits, *_with_offset(leading), *_other_compounds(leading)])
+    return _ranked(fit, [*fits, *known, *_with_offset(leading), *_other_compounds(leading)])
+
+
+def is_likelier_than_fast_water(fit: TrainFit, smaller: TrainFit) -> bool:
+    """Whether the further compounds of `fit` explain the train better than the further T2 of `smaller`.
+
+    The slow modulation of a compound that is not yet detected looks much like a fast decay of the water.
+    """
+    return smaller.rows.count(0) > fit.rows.count(0) and _score(fit) < _score(smaller)
 
 
 def plain_rivals(fit: TrainFit) -> tuple[TrainFit, list[Rival]]:
@@ -81,8 +92,8 @@ def difference(best: TrainFit, rival: TrainFit) -> str:
     """What sets a rival apart, as the subject of a sentence."""
     if extra := set(rival.rows) - set(best.rows):
         return f"a trace of {best.problem.basis.systems[extra.pop() - 1].name}"
-    if len(rival.rows) != len(best.rows):
-        return "a further T2 of the water" if len(rival.rows) > len(best.rows) else "one T2 of the water"
+    if more_decays := rival.rows.count(0) - best.rows.count(0):
+        return "a further T2 of the water" if more_decays > 0 else "one T2 of the water"
     return "a receiver offset" if rival.terms.offset != best.terms.offset else "another spread of flip angles"
 
 

@@ -1,6 +1,6 @@
-"""Two ways in which the echo changes along a train: the field drifts, or the receiver compresses it.
+"""How the echo changes along a train: the field drifts, the receiver compresses it, or it narrows.
 
-Either one lowers some echo tops against the others, which a fit would take for another concentration or T2.
+Each lowers some echo tops against the others, which a fit would take for another concentration or T2.
 """
 
 from collections.abc import Iterator
@@ -18,8 +18,9 @@ from spinstop.processing.types import ComplexArray, RealArray
 
 # An echo of fewer points, or a train of fewer echoes, shows no change of shape.
 _FEWEST_POINTS, _FEWEST_ECHOES = 8, 16
-# Imperfect pulses give the first echoes shapes of their own, so these are left out.
-_SETTLING_ECHOES = 2
+# Imperfect pulses give the first echoes shapes of their own, so these are left out: two, or in a long
+# train this share.
+_SETTLING_ECHOES, _SETTLING_SHARE = 2, 0.02
 # Drift and compression count once they are so many standard errors from zero. Noise gives the second in
 # about 1 of 4,000 analyses, and then only delays the stop.
 _DRIFT_SIGMAS, _COMPRESSION_SIGMAS = 6.0, 3.5
@@ -31,8 +32,16 @@ _LEAST_COMPRESSION = 0.005
 # whisky that passes for a compression of up to this many times the spread of flip angles, and grows no
 # further past this spread.
 _SHARE_PER_SPREAD, _WORST_SPREAD = 0.12, 0.1
+# A change that grows steadily with time is no compression if it fits better than one by this χ².
+_NARROWING_CHI2 = 16.0
 # The drift is measured to first order, and so again on the corrected train.
 _PASSES = 4
+
+NARROWING = FailedCheck(
+    "narrowing",
+    "the echo narrows along the train, as it does where the pulses do not cover the line",
+    "T2 is then an effective value, which T1 lengthens. Use shorter pulses, or a smaller sample.",
+)
 
 
 def drift_in_train(mean: ComplexArray, acquisition: CpmgAcquisition) -> RealArray | None:
@@ -48,7 +57,7 @@ def drift_in_train(mean: ComplexArray, acquisition: CpmgAcquisition) -> RealArra
         turned = mean * np.exp(-2j * np.pi * np.outer(hz, times))
         echo, tops = _echo_and_tops(turned)
         from_centre = places - np.average(places, weights=tops**2)
-        slope, error = _coefficient(turned, echo, 2j * np.pi * times * echo, tops, tops * from_centre)
+        slope, error, _ = _coefficient(turned, echo, 2j * np.pi * times * echo, tops, tops * from_centre)
         # For one exponential, this is the change within one T2.
         change_hz = 2 * abs(slope) * np.sqrt(np.average(from_centre**2, weights=tops**2))
         is_clear = (
@@ -72,10 +81,20 @@ class Compression:
     error: float
     change: RealArray
     """What that does to each top."""
+    is_narrowing: bool
+    """The echo narrows steadily with time instead, which is no fault of the receiver.
+
+    Spins that the pulses hardly cover spend part of the train along z. Where T1 exceeds T2 they outlast the
+    others, so the late echoes hold a wider band (Hürlimann and Griffin, J. Magn. Reson. 143, 120, 2000).
+    """
 
     def failed(self, b1_spread: float) -> Iterator[FailedCheck]:
-        """The check that the receiver is linear."""
-        if self._sigmas(b1_spread) > _COMPRESSION_SIGMAS:
+        """The check that the receiver is linear, or that the pulses cover the line."""
+        if self._sigmas(b1_spread) <= _COMPRESSION_SIGMAS:
+            return
+        if self.is_narrowing:
+            yield NARROWING
+        else:
             yield FailedCheck(
                 "compression",
                 f"the receiver flattens the strongest echoes, by about {percent(self.share)}",
@@ -89,7 +108,8 @@ class Compression:
         The echo's shape shows it far less clearly than a concentration feels it. So the error bars allow for
         it before the check can fail, as they do for a rival model.
         """
-        if (sigmas := self._sigmas(b1_spread)) < _LIKELY_SIGMAS:
+        sigmas = self._sigmas(b1_spread)
+        if sigmas < _LIKELY_SIGMAS or (self.is_narrowing and sigmas > _COMPRESSION_SIGMAS):
             return None
         return self.change * sqrt(expit((sigmas**2 - _COMPRESSION_PRICE) / 2))
 
@@ -105,12 +125,14 @@ def measure_compression(
         return None
     echo, tops = _echo_and_tops(mean)
     flattening, course = -echo * np.abs(echo) ** 2, tops**3 / np.abs(tops).max() ** 2
-    share, error = _coefficient(mean, echo, flattening, tops, course)
+    share, error, misfit = _coefficient(mean, echo, flattening, tops, course)
     # A solute's chemical shift narrows the echoes in which it is strong, by up to this much.
     narrowing = (2 * np.pi * SHIFT_PPM * acquisition.spectrometer_mhz * point_times(acquisition)) ** 2 / 2
     if share <= max(_LEAST_COMPRESSION, float(abs(_part(narrowing * echo, echo, flattening)))):
         return None
-    return Compression(share, error, share * course * (top_filter @ flattening).real)
+    slope, _, steady_misfit = _coefficient(mean, echo, flattening, tops, tops * np.linspace(0, 1, len(tops)))
+    is_narrowing = slope < 0 and misfit > steady_misfit * (1 + _NARROWING_CHI2 / len(tops))
+    return Compression(share, error, share * course * (top_filter @ flattening).real, is_narrowing)
 
 
 def _shows_shape(mean: ComplexArray) -> bool:
@@ -134,14 +156,15 @@ def _part(rows: ComplexArray, echo: ComplexArray, change: ComplexArray) -> RealA
 
 def _coefficient(
     mean: ComplexArray, echo: ComplexArray, change: ComplexArray, tops: RealArray, course: RealArray
-) -> tuple[float, float]:
-    """How much of a change of shape follows `course` along the train, and its standard error.
+) -> tuple[float, float, float]:
+    """How much of a change of shape follows `course`, its standard error, and the mean square that is left.
 
     A part that follows the tops belongs to the common echo, and a constant part to the receiver's background.
     """
-    parts = _part(mean, echo, change)[_SETTLING_ECHOES:]
-    design = np.stack([course, tops, np.full(len(tops), np.abs(tops).max())], axis=1)[_SETTLING_ECHOES:]
+    settled = max(_SETTLING_ECHOES, int(_SETTLING_SHARE * len(tops)))
+    parts = _part(mean, echo, change)[settled:]
+    design = np.stack([course, tops, np.full(len(tops), np.abs(tops).max())], axis=1)[settled:]
     filters = np.linalg.pinv(design)
     residual = parts - design @ (filters @ parts)
     variance = max(filters[0] ** 2 @ residual**2, filters[0] @ filters[0] * np.mean(residual**2))
-    return float(filters[0] @ parts), float(np.sqrt(variance))
+    return float(filters[0] @ parts), float(np.sqrt(variance)), float(np.mean(residual**2))

@@ -55,6 +55,16 @@ def test_a_mixture():
     assert_holds(analyse(Bottle(truth, PAPER, 0, 0.003).block(16)), truth)
 
 
+def test_a_compound_that_is_not_yet_detected_is_not_taken_for_fast_water():
+    truth, unassigned = {"ethanol": 0.06, "2-propanol": 0.03, "1,2-propanediol": 0.04}, 0
+    t2_s = {"water": 2.0, "ethanol": 1.6, "2-propanol": 1.3, "1,2-propanediol": 1.0}
+    for seed in range(6):
+        verdict = analyse(Bottle(truth, PAPER, seed, 0.03, t2_s=t2_s).block(16))
+        unassigned += len(verdict.compounds) < 3 and "cannot be assigned" in " ".join(verdict.warnings)
+        assert not verdict.failed_checks and verdict.t2_s == pytest.approx(2, abs=3.5 * verdict.t2_s_se)
+    assert unassigned
+
+
 def test_b1_spread_is_fitted():
     verdict = analyse(Bottle(WHISKY, PAPER, 0, 0.01, spread=0.1).block(16))
     assert_holds(verdict, WHISKY, within=0.01)

@@ -112,13 +112,13 @@ def test_a_run_stops_on_the_precision_of_t2():
     assert min(blocks) == np.median(blocks) == 5 and np.mean(blocks) < 6
 
 
-def test_a_measured_decay_agrees_with_scipy_once_its_low_first_echo_is_left_out(data):
+def test_a_measured_decay_agrees_with_scipy_once_its_first_two_echoes_are_left_out(data):
     train = np.loadtxt(data / "prospa-cpmg-text" / "data.csv", delimiter=",")[:, 1]
 
     def three(t, *values):
         return np.exp(-t[:, None] / values[3:6]) @ values[:3] + values[6]
 
-    values = curve_fit(three, TIMES[1:], train[1:], (1, 1, 1, 3e-4, 3e-3, 3e-2, 0))[0]
+    values = curve_fit(three, TIMES[2:], train[2:], (1, 1, 1, 3e-4, 3e-3, 3e-2, 0))[0]
     verdict = analyse(train)
     assert sorted(decay.t2_s for decay in verdict.decays) == pytest.approx(values[3:6], rel=0.03)
     level = float(re.search(r"level of (\d\.\d+)", verdict.warnings[0])[1])
