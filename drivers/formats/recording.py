@@ -22,7 +22,14 @@ _FLAGS = {
     "delays_s": ("recovery delays", "--delays SECONDS,SECONDS,..."),
 }
 # `carrier_ppm` changes when the user calibrates a spectrum, and `spectrometer_mhz` is compared on its own.
-_FREE_TO_DIFFER = ("spectrometer_mhz", "carrier_ppm", "repetition_s", "phase_cycle", "scans_per_transient")
+_FREE_TO_DIFFER = (
+    "spectrometer_mhz",
+    "carrier_ppm",
+    "f1_carrier_ppm",
+    "repetition_s",
+    "phase_cycle",
+    "scans_per_transient",
+)
 # A Spinsolve's frequency moves by parts in a million over days. 0.001 ppm is less than a line's width.
 _LOCK_RANGE, _SAME_PPM = 1e-4, 1e-3
 # A pulse that is calibrated anew for each block moves by less than this share. A series takes larger steps.

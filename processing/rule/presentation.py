@@ -97,9 +97,10 @@ class Column:
     """The number that is shown for a value of 1: 100 for per cent."""
     digits: int = 6
     """The significant figures of a number that has no error."""
-    scale: Literal["position", "ppm", "difference", "hertz"] | None = None
-    """How a value in Hz is converted, which gives the unit too: a `position` in the spectrum or a
-    `difference` of two, in the viewer's unit; a position always in `ppm`; a width in `hertz` (or MHz)."""
+    scale: Literal["position", "f1", "ppm", "difference", "hertz"] | None = None
+    """How a value in Hz is converted, which gives the unit too: a `position` in the spectrum, one along
+    `f1` or a `difference` of two, in the viewer's unit; a position always in `ppm`; a width in `hertz` (or
+    MHz)."""
 
     def read(self, record: Any) -> Any:
         """The record's entry in this column."""

@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from spinstop.processing.rule.acquisition import BaseAcquisition
+from spinstop.processing.rule.acquisition import BaseAcquisition, omitted_if
 from spinstop.processing.rule.options import LineWidthOption
 from spinstop.processing.rule.verdict import Results
 from spinstop.processing.types import Model
@@ -24,6 +24,10 @@ class HypercomplexAcquisition(BaseAcquisition):
     """Hypercomplex: the evolution time of the first increment."""
     mixing_time_s: float | None = Field(default=None, gt=0)
     """Hypercomplex: the mixing time of an exchange experiment. With it, the exchange rate is measured."""
+    f1_mhz: float | None = omitted_if(None, ge=1e-6, le=1e7)
+    """Hypercomplex: the carrier of F1, where F1 has another nucleus or another carrier than F2."""
+    f1_carrier_ppm: float = omitted_if(0.0, ge=-1e7, le=1e7)
+    """Hypercomplex: the chemical shift at `f1_mhz`."""
 
 
 class VacsyAcquisition(BaseAcquisition):

@@ -71,7 +71,7 @@ HYPERCOMPLEX = Presentation(
             "Peaks",
             "peaks",
             (
-                Column("F1", "f1_hz", scale="position"),
+                Column("F1", "f1_hz", scale="f1"),
                 Column("F2", "f2_hz", scale="position"),
                 Column("Width F1", "width1_hz", digits=4, scale="hertz"),
                 Column("Width F2", "width2_hz", digits=4, scale="hertz"),

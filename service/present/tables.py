@@ -72,6 +72,7 @@ def _filled(described: ResultTable, result: Verdict, units: Units) -> Table:
 def _scale(column: Column, units: Units) -> Scale | None:
     scales = {
         "position": units.scale,
+        "f1": units.f1_scale,
         "difference": units.scale.relative,
         "ppm": units.ppm,
         "hertz": units.hertz,

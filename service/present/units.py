@@ -60,6 +60,16 @@ class Units:
         """That of `unit`."""
         return self.ppm if self.unit == "ppm" else self.hertz
 
+    @property
+    def f1_scale(self) -> Scale:
+        """That of `unit` along the indirect axis of a 2D spectrum."""
+        mhz = self.acquisition.f1_mhz
+        return (
+            Scale("ppm", self.acquisition.f1_carrier_ppm, 1 / mhz)
+            if mhz and self.unit == "ppm"
+            else self.scale
+        )
+
     def position(self, hz: float, scale: Scale | None = None, extra_places: int = 0) -> str:
         """A frequency without its unit, to the spacing of the spectrum's points or `extra_places` finer."""
         scale = scale or self.scale

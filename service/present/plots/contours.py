@@ -37,7 +37,7 @@ def contour_map(context: PlotContext, plot: ContourMap) -> Panel | None:
     if "spectrum" not in view:
         return None
     transform = context.choices.transform if view["spectrum"].any() else "plain"
-    y_scale = scale.relative if plot.y_scale == "difference" else scale
+    y_scale = scale.relative if plot.y_scale == "difference" else context.units.f1_scale
     f1, f2 = y_scale.of(view["f1_hz"]), scale.of(view["f2_hz"])
     rows, columns = crop(view["f1_hz"], zoom.y), crop(view["f2_hz"], zoom.x)
     visible = view[transform][rows, columns].astype(float)
@@ -155,7 +155,7 @@ def _marks(context: PlotContext) -> Plotly:
     peaks = context.verdict.peaks
     return {
         "x": [context.units.scale.of(peak.f2_hz) for peak in peaks],
-        "y": [context.units.scale.of(peak.f1_hz) for peak in peaks],
+        "y": [context.units.f1_scale.of(peak.f1_hz) for peak in peaks],
         "name": "Peaks",
         "visible": len(peaks) <= _MOST_MARKS or "legendonly",
         "mode": "markers",

@@ -50,9 +50,10 @@ def test_spectra_and_cut_files_are_refused(tmp_path):
 
 
 def test_an_f1_of_another_nucleus_comes_with_its_own_scale(tmp_path):
-    def notes(mhz, ppm):
+    def scale(mhz, ppm):
         f1 = {"complex": True, "encoding": "states", "obs": mhz, "car": ppm * mhz}
-        return read(saved(tmp_path / f"{mhz}.fid", np.arange(1, 7)[:, None] * fid(), f1)).notes
+        facts = read(saved(tmp_path / f"{mhz}.fid", np.arange(1, 7)[:, None] * fid(), f1)).acquisition
+        return facts.f1_mhz, facts.f1_carrier_ppm
 
-    assert "multiply them by 10 and add 71.000" in notes(40.013, 118)[0]
-    assert not notes(400.13, 4.7)
+    assert scale(40.013, 118) == pytest.approx((40.013, 118))
+    assert scale(400.13, 4.7) == (None, 0)

@@ -226,23 +226,26 @@ def test_varian_planes_that_are_not_read_are_refused_with_their_own_cause(tmp_pa
 def test_a_varian_f1_of_another_nucleus_comes_with_its_own_scale(tmp_path, source):
     """The carriers are at 5 ppm of 400 MHz and at 70 ppm of 100 MHz."""
     rows, f1 = states_rows().reshape(12, -1), {"dfrq": [100], "rfl1": [-5000]}
-    (note,) = read(varian_folder(tmp_path, rows, **PLANE, **f1, **source)).notes
-    assert "multiply them by 4 and add 50.000" in note
-    assert not read(varian_folder(tmp_path, rows, **PLANE, dfrq=[100], axis="pp", rfl1=[10])).notes
+    facts = read(varian_folder(tmp_path, rows, **PLANE, **f1, **source)).acquisition
+    assert (facts.f1_mhz, facts.f1_carrier_ppm) == pytest.approx((100, 70))
+    assert not read(
+        varian_folder(tmp_path, rows, **PLANE, dfrq=[100], axis="pp", rfl1=[10])
+    ).acquisition.f1_mhz
 
 
 @pytest.mark.parametrize(
-    ("f1", "advice"),
+    ("f1", "scale", "note"),
     [
-        ({"SFO1": 100.007, "BF1": 100}, "multiply them by 3.99974 and add 50.001"),
-        ({"SFO1": 100.007}, "use F1 in Hz"),
-        ({"SFO1": 400.0008, "BF1": 400}, "multiply them by 1 and subtract 3.000"),
-        ({"SFO1": 400.002, "BF1": 400}, None),
+        ({"SFO1": 100.007, "BF1": 100}, (100.007, 70), ""),
+        ({"SFO1": 100.007}, (100.007, 0), "no reference for F1"),
+        ({"SFO1": 400.0008, "BF1": 400}, (400.0008, 2), ""),
+        ({"SFO1": 400.002, "BF1": 400}, (None, 0), ""),
     ],
 )
-def test_a_bruker_f1_of_another_nucleus_or_carrier_comes_with_its_own_scale(tmp_path, f1, advice):
-    notes = read(bruker_folder(tmp_path, states_rows().reshape(12, -1), indirect={"FnMODE": 4, **f1})).notes
-    assert advice in notes[0] if advice else not notes
+def test_a_bruker_f1_of_another_nucleus_or_carrier_comes_with_its_own_scale(tmp_path, f1, scale, note):
+    found = read(bruker_folder(tmp_path, states_rows().reshape(12, -1), indirect={"FnMODE": 4, **f1}))
+    assert (found.acquisition.f1_mhz, found.acquisition.f1_carrier_ppm) == pytest.approx(scale)
+    assert note in found.notes[0] if note else not found.notes
 
 
 def pseudo_2d(folder, before="", after="", **parameters):

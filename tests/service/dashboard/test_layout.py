@@ -254,6 +254,19 @@ def test_contours_keep_a_narrow_peak_its_place_and_its_sign():
     assert np.diff(close["x"]) == pytest.approx(f2[1] - f2[0])
 
 
+def test_an_f1_of_another_nucleus_has_its_own_ppm_in_the_map_and_the_table():
+    hsqc = PLANE.model_copy(update={"carrier_ppm": 5, "f1_mhz": 0.5, "f1_carrier_ppm": 70})
+    hz, plane = np.linspace(-500, 500, 101), np.zeros((101, 101), np.float32)
+    plane[53, 52] = 10
+    view = {"f1_hz": hz, "f2_hz": hz, "spectrum": plane, "plain": plane, "contour_floor": np.array(1.0)}
+    peak = {"f1_hz": 30, "f2_hz": 20, "width1_hz": 1, "width2_hz": 1, "volume": 1}
+    layout = layout_of(hsqc, view, [Verdict(block=1, transients=8, peaks=[peak])])
+    drawn, marks = (trace(layout, "map", name) for name in ("Positive", "Peaks"))
+    i, j = np.unravel_index(drawn["z"].argmax(), drawn["z"].shape)
+    assert [drawn["y"][i], drawn["x"][j], *marks["y"], *marks["x"]] == pytest.approx([130, 15] * 2)
+    assert list(map(float, layout.tables[0].rows[0][1:3])) == [130, 15]
+
+
 def test_the_line_table_reads_as_the_spectrum_does():
     errors = {"frequency_hz_se": 0.25, "width_hz_se": 0.5, "amplitude_se": 0.012, "phase_deg_se": 3}
     lines = [
