@@ -1,9 +1,10 @@
 """What the user is told about the average of an FID run, besides its lines."""
 
 from collections.abc import Iterator, Sequence
-from math import sqrt
+from math import pi, sqrt
 
 import numpy as np
+from scipy import fft
 
 from spinstop.processing.fid.analysis import InterimAnalysis
 from spinstop.processing.fid.artefacts import cost_of_slope
@@ -11,8 +12,10 @@ from spinstop.processing.fid.grouping import Group
 from spinstop.processing.fid.noise import FEWEST_SCANS
 from spinstop.processing.fid.search import MOST_COMPONENTS
 from spinstop.processing.linalg.line import Line
+from spinstop.processing.rule.checks.late_start import late_start
 from spinstop.processing.rule.findings import FailedCheck
 from spinstop.processing.rule.wording import listed
+from spinstop.processing.types import ComplexArray
 
 # The user is told of noise that the scans share once it doubles the variance of their average.
 _NOTABLY_SHARED = 2.0
@@ -74,6 +77,7 @@ def failed_checks(analysis: InterimAnalysis, spurs: Sequence[Line]) -> Iterator[
             "Its errors are widened, which can put a precision out of reach. Use a phase cycle, record for "
             "longer, or move the carrier away from the line.",
         )
+    yield from _late_start(analysis)
     yield from _shape_checks(analysis) if analysis.lines else _artefact_checks(analysis)
 
 
@@ -94,6 +98,15 @@ def remarks(analysis: InterimAnalysis) -> Iterator[str]:
         )
     if len(analysis.model.exponents) >= MOST_COMPONENTS:
         yield "The spectrum is crowded, and its weakest lines are not listed."
+
+
+def _late_start(analysis: InterimAnalysis) -> Iterator[FailedCheck]:
+    def deviations() -> ComplexArray | None:
+        spectra = analysis.deviations()
+        return None if spectra is None else fft.ifft(spectra, overwrite_x=True)
+
+    mean, dwell_s = analysis.average.mean, 1 / (2 * pi * analysis.regions.hz_per_radian)
+    return late_start(mean, analysis.noise.bins / len(mean), deviations, dwell_s, analysis.options)
 
 
 def _may_be_baseline(group: Group, analysis: InterimAnalysis) -> bool:

@@ -67,6 +67,10 @@ class RecoveryAnalysis(PassAnalysis[_Details]):
     def _noise_density(self, mean: ComplexArray) -> RealArray:
         return noise_density(mean)
 
+    def _late_start(self, average: PassAverage) -> list[FailedCheck]:
+        """A signal that starts late gives the same T1."""
+        return []
+
     def _may_be_interference(self, findings: Findings) -> bool:
         """Interference does not follow a recovery curve."""
         return not findings.quantities or findings.quantities[0].relative_error is None

@@ -15,6 +15,7 @@ from scipy.special import ndtri
 
 from spinstop.processing.rule.acquisition import BaseAcquisition
 from spinstop.processing.rule.bands import Bands, within
+from spinstop.processing.rule.checks.late_start import late_start
 from spinstop.processing.rule.evidence import ErrorBudget
 from spinstop.processing.rule.findings import Detection, FailedCheck, Findings
 from spinstop.processing.rule.options import Band, LineWidthOption
@@ -97,6 +98,7 @@ class PassAnalysis(ABC, Generic[_Details]):
         )
         if findings.detections:
             checks = [*uneven_rows(average, self._options.goal == "precision"), *findings.checks]
+            checks += self._late_start(average)
         else:
             checks = [*findings.checks, *self._incoherent(search)]
         return replace(
@@ -133,6 +135,14 @@ class PassAnalysis(ABC, Generic[_Details]):
     def _cleaned(self, average: PassAverage) -> PassAverage:
         """The average without what the kind knows to be no signal."""
         return average
+
+    def _late_start(self, average: PassAverage) -> list[FailedCheck]:
+        """The check that the rows are FIDs. A kind that does not need that gives none."""
+        density = self._noise_density(average.mean)
+        scatter = average.deviations if average.has_scatter else None
+        return list(
+            late_start(average.mean, density, lambda: scatter, self._acquisition.dwell_s, self._options)
+        )
 
     def _may_be_interference(self, findings: Findings) -> bool:
         """Whether only the scatter between passes could tell these findings from interference."""
