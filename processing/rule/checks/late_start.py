@@ -45,8 +45,11 @@ class _Envelope:
 
     def __init__(self, rows: ComplexArray, noise_density: RealArray) -> None:
         self._rows, points = rows, rows.shape[1]
-        self.noise, self._noise_squared = float(noise_density.mean()), float(np.mean(noise_density**2))
-        self.power = np.mean(np.abs(rows) ** 2, axis=0) - self.noise
+        power, self._noise_squared = np.mean(np.abs(rows) ** 2, axis=0), float(np.mean(noise_density**2))
+        # Noise that is taken from the spectrum can hold some signal, and would then hide a weak start.
+        most = power[:_EARLIEST].mean() * (1 + 3 / np.sqrt(_EARLIEST * len(rows)))
+        self.noise = float(min(noise_density.mean(), most))
+        self.power = power - self.noise
         self._sums = np.append(0, self.power.cumsum())
         times = np.unique(np.rint(_EARLIEST * _STEP ** np.arange(np.log(points) / np.log(_STEP)))).astype(int)
         self._times = times[times < _LATEST * points]

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from scipy.signal import firwin, lfilter
 
+from spinstop.processing import Options
+from spinstop.processing.rule.checks.late_start import late_start
 from support import hankel, planes, recoveries
 from support.runs import analyse, noise, replay, signal
 
@@ -49,6 +51,11 @@ def test_no_goal_that_needs_the_size_or_the_number_of_lines_is_met(goal):
 def test_a_doublet_in_antiphase_is_no_echo(apart_hz):
     doublet = signal([(100, 10, 30), (100 + apart_hz, 10, -30)])
     assert "late_start" not in analyse(doublet + noise(0, 8)).failed_checks
+
+
+def test_a_slow_rise_is_no_late_start_where_the_noise_is_overestimated():
+    rows = np.tile(signal([(100, 3, 1), (104, 3, -1)]), (64, 1)) + 0.01 * noise(0, 64)
+    assert not list(late_start(rows, np.full(256, 0.03), lambda: None, 1e-3, Options()))
 
 
 def test_a_burst_in_one_scan_is_no_echo():
