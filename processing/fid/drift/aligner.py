@@ -123,7 +123,7 @@ class Aligner:
         """Renews the template. A survey looks for paths, and a search for tracks. Both look for cycles."""
         stack, count, before = self.stack, self.stack.average.count, self.template
         if survey or count >= _RECEIVER_RENEWAL * self._measured or (is_found and count > self._measured):
-            stack.receiver.update(stack.record.has_moved)
+            stack.measure_receiver()
             self._measured = count
         if survey and stack.cycle and not stack.record.has_moved:
             self._drop_a_wrong_cycle()

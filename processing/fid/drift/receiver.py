@@ -30,7 +30,7 @@ _LATEST_SCANS, _STRONG_INTERFERENCE = 8, 8.0
 _NEIGHBOURS = 24
 _LONGEST_RINGING = 32
 # Ringing is fitted over so many points.
-_RINGING_FIT = 48
+RINGING_FIT = 48
 # The fit may leave this share of the ringing's energy, beside the noise.
 _RINGING_MISFIT = 0.05
 # Records longer than this keep 8 sums of scans instead of 16, and 4 scans, to save memory.
@@ -69,10 +69,16 @@ class Receiver:
         means: ComplexArray = np.divide(self.sums[:, part], np.maximum(self.sizes, 1)[:, None])
         return means
 
-    def update(self, has_drifted: bool) -> None:
+    def update(self, aligned: ComplexArray, smear: ComplexArray | None) -> None:
         """Measures everything again. An offset turns with the receiver's phase, so it may have period 4.
 
-        In the sum of a run that `has_drifted` far, a line dies as fast as ringing. So none is sought there.
+        In the plain sum of a run that has drifted far, a line dies as fast as ringing. So no new ringing is
+        sought there, and the line is taken out before the known ringing is measured.
+
+        Args:
+            aligned: The average of the aligned scans.
+            smear: The mean of the phasors that were taken out of the scans, over the first `RINGING_FIT`
+                points. It is None while no scan has been shifted.
         """
         steps, sizes = np.arange(len(self.sizes)) % 4, self.sizes.reshape(-1, 4).sum(axis=0)
         mean = self.sums.sum(axis=0) / sizes.sum()
@@ -83,12 +89,17 @@ class Receiver:
         self.pickup = _spurs_in(mean, self.sums, self.sizes)
         harmonics[0] -= self.pickup
         latest = np.array(self._latest)
-        if not has_drifted:
+        if smear is None:
             scatter = latest[:, : _LONGEST_RINGING + 6].var(axis=0)
             moving = np.maximum(scatter - 3 * latest[:, -_LONGEST_RINGING:].var(axis=0).mean(), 0)
             self.ringing = max(self.ringing, *(_ringing_in(each, moving) for each in harmonics))
         if self.ringing:
-            self.pickup[:_RINGING_FIT] += _fast_decays(mean - self.pickup)
+            rest = mean - self.pickup
+            if smear is not None:
+                lines = aligned - self.pickup
+                lines -= offset_in(lines)
+                rest[:RINGING_FIT] -= (lines[:RINGING_FIT] - _fast_decays(lines)) * smear
+            self.pickup[:RINGING_FIT] += _fast_decays(rest)
         del harmonics
         latest -= latest.mean(axis=0)
         self._interference = _interference_in(latest)
@@ -215,7 +226,7 @@ def _fast_decays(signal: ComplexArray) -> ComplexArray:
     Many lines that start in phase also cancel within a few points. They are told from ringing by their later
     beats, which a few exponentials cannot follow. The result is then zero.
     """
-    start = signal[:_RINGING_FIT]
+    start = signal[:RINGING_FIT]
     poles = hsvd_poles(start, min(4, len(start) // 4))
     shapes = np.vander(poles / np.maximum(np.abs(poles), 1), len(start), increasing=True).T
     amplitudes = np.linalg.lstsq(shapes, start)[0]

@@ -4,10 +4,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spinstop.processing.fid.average import Average, batches
-from spinstop.processing.fid.drift.corrections import corrected
+from spinstop.processing.fid.drift.corrections import corrected, phasors
 from spinstop.processing.fid.drift.cycles import SHORT_CYCLES, phases_of
 from spinstop.processing.fid.drift.history import CycleHistory, History, Segments
-from spinstop.processing.fid.drift.receiver import Receiver
+from spinstop.processing.fid.drift.receiver import RINGING_FIT, Receiver
 from spinstop.processing.fid.drift.record import Record
 from spinstop.processing.rule.acquisition import BaseAcquisition
 from spinstop.processing.types import ComplexArray, RealArray
@@ -39,6 +39,8 @@ class Stack:
         )
         """It is given up once a scan has been shifted."""
         self.record = Record()
+        self._smear: ComplexArray = np.zeros(min(RINGING_FIT, acquisition.points), complex)
+        """The sum of the phasors that were taken out of the scans, over the points that may ring."""
         self.cycle = 0
         """The phase cycle that is being undone, as an index of `CYCLES`."""
         self.early: list[ComplexArray] = []
@@ -68,6 +70,11 @@ class Stack:
         else:
             self.early = []
         self._store(scans, numbers, corrections)
+
+    def measure_receiver(self) -> None:
+        """Brings `receiver` up to date."""
+        smear = np.divide(self._smear, self.average.count) if self.record.has_moved else None
+        self.receiver.update(self.average.mean, smear)
 
     def uncycled(self, scans: ComplexArray, numbers: NDArray[np.intp]) -> ComplexArray:
         """Recorded scans without the receiver's share, and with the phase cycle undone."""
@@ -132,7 +139,11 @@ class Stack:
             scans = corrected(self.uncycled(scans, numbers), corrections) + self.receiver.pickup
         self.average.add(scans)
         self.history.add(Segments(scans, np.ones(len(scans)), numbers.astype(float), corrections))
-        self.record.add(corrections, phases_of(self.cycle, numbers))
+        self.record.add(corrections, cycle := phases_of(self.cycle, numbers))
+        self._add_smear(corrections, np.exp(1j * cycle))
+
+    def _add_smear(self, corrections: ComplexArray, weights: ComplexArray | RealArray) -> None:
+        self._smear += weights * np.exp(1j * corrections.real) @ phasors(corrections.imag, len(self._smear))
 
     def _segments(self) -> Segments:
         if count := len(self.early):
@@ -148,7 +159,7 @@ class Stack:
 
     def _clear(self) -> None:
         self.average, self.history = Average(self._acquisition), History(self._acquisition.points)
-        self.record = Record()
+        self.record, self._smear = Record(), np.zeros_like(self._smear)
         self.rebuilds += 1
 
     def _replace(self, segments: Segments, record: Record) -> None:
@@ -158,3 +169,5 @@ class Stack:
             self.average.add(segments.sums[batch] / segments.sizes[batch, None], segments.sizes[batch])
         self.history.add(segments)
         self.record = record
+        # A phase cycle that is being undone cancels the lines in the plain sum.
+        self._add_smear(segments.corrections, segments.sizes * (not self.cycle))

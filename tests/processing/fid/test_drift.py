@@ -117,6 +117,17 @@ def test_a_line_that_has_drifted_far_is_not_taken_for_ringing():
     assert np.abs(rule.view()["fid"][:16]) == pytest.approx(np.abs(signal([(0, 5, 1)]))[:16], abs=0.2)
 
 
+def test_ringing_takes_up_no_part_of_a_line_that_has_drifted_far():
+    """The line is 7 Hz wide, and settles 150 Hz away, beside ringing of 35 times its amplitude."""
+    shifts_hz, errors = -150 * np.expm1(-np.arange(400) / 200), []
+    drifted = signal([(42, 7, 0.2)]) * np.exp(2j * np.pi * np.outer(shifts_hz, TIME))
+    for seed in range(12):
+        rule = StopRule(acquisition(), Options())
+        (line,) = rule.analyse(in_blocks(drifted + signal([(-90, 210, 7j)]) + noise(seed, 400))).lines
+        errors.append((line.amplitude - 0.2) / line.amplitude_se)
+    assert np.sqrt(np.mean(np.square(errors))) < 1.5
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_many_drifting_lines_that_start_in_phase_are_not_taken_for_ringing(seed):
     """Their sum falls within three points, as ringing does. Together they move by 40 Hz."""
