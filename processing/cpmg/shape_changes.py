@@ -85,7 +85,7 @@ class Compression:
     """The echo narrows steadily with time instead, which is no fault of the receiver.
 
     Spins that the pulses hardly cover spend part of the train along z. Where T1 exceeds T2 they outlast the
-    others, so the late echoes hold a wider band (Hürlimann and Griffin, J. Magn. Reson. 143, 120, 2000).
+    others, so the late echoes hold a wider band.
     """
 
     def failed(self, b1_spread: float) -> Iterator[FailedCheck]:
