@@ -3,8 +3,7 @@
 from dataclasses import replace
 from math import isclose
 
-from spinstop.drivers.formats.recording import Recording
-from spinstop.processing import Acquisition
+from spinstop.drivers.formats.recording import NO_HINTS, Recording, describe
 
 # The frequencies of two nuclei differ by more than this share, and those of one nucleus by far less.
 _SAME_NUCLEUS = 0.002
@@ -17,7 +16,7 @@ _NO_REFERENCE = "The file has no reference for F1, so its ppm count from its car
 def with_f1_scale(recording: Recording, mhz: float | None, carrier_ppm: float | None) -> Recording:
     """Gives F1 a scale of its own where the file does, as that of a heteronuclear experiment does.
 
-    `mhz` and `carrier_ppm` are those of F1, or None where the file lacks them. Raises ValueError.
+    `mhz` and `carrier_ppm` are those of F1, or None where the file lacks them. Raises FormatError.
     """
     direct = recording.acquisition
     if direct.kind != "hypercomplex" or not direct.t1_dwell_s or not mhz or mhz < 0:
@@ -26,6 +25,6 @@ def with_f1_scale(recording: Recording, mhz: float | None, carrier_ppm: float | 
     is_same_nucleus = isclose(direct.spectrometer_mhz, mhz, rel_tol=_SAME_NUCLEUS)
     if is_same_nucleus and moved_hz * direct.t1_dwell_s < _SAME_REFERENCE:
         return recording
-    facts = direct.model_dump() | {"f1_mhz": mhz, "f1_carrier_ppm": carrier_ppm or 0.0}
-    scaled = replace(recording, acquisition=Acquisition.model_validate(facts))
+    facts = direct.model_dump() | {"f1_mhz": mhz, "f1_carrier_ppm": carrier_ppm}
+    scaled = replace(recording, acquisition=describe(NO_HINTS, **facts))
     return scaled.with_notes(*[_NO_REFERENCE] * (carrier_ppm is None))

@@ -248,6 +248,12 @@ def test_a_bruker_f1_of_another_nucleus_or_carrier_comes_with_its_own_scale(tmp_
     assert note in found.notes[0] if note else not found.notes
 
 
+@pytest.mark.parametrize("mhz", [1e-9, 1e12])
+def test_an_impossible_frequency_of_f1_is_refused_by_name(tmp_path, mhz):
+    folder = bruker_folder(tmp_path, states_rows().reshape(12, -1), indirect={"FnMODE": 4, "SFO1": mhz})
+    assert "f1_mhz" in refusal(folder)
+
+
 def pseudo_2d(folder, before="", after="", **parameters):
     """Three rows, from a pulse program with these statements before the scan and after it."""
     bruker_folder(folder, np.array([fid()] * 3), indirect={"FnMODE": 1}, **parameters)
