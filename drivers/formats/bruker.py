@@ -196,9 +196,10 @@ def _step_between_rows(program: str, direct: Records) -> str | None:
     program = _COMMENT.sub("", program)
     end = _END_OF_SCAN.search(program)
     for step in _STEP.finditer(program, end.start()) if end else ():
-        increments = _array(direct, "IN" if step["timed"] == "d" else "INP") if step["timed"] else []
-        is_idle = {str(index): value for index, value in enumerate(increments)}.get(step["index"]) == 0
-        if not is_idle:
+        if not step["timed"]:
+            return step[0]
+        increments = _array(direct, "IN" if step["timed"] == "d" else "INP")
+        if step["index"] not in [str(index) for index, value in enumerate(increments) if value == 0]:
             return step[0]
     return None
 

@@ -60,15 +60,13 @@ class TrainAnalysis:
     def __init__(self, train: Train, request: TrainRequest, threshold: float) -> None:
         self._train, self._request = train, request
         self._skips_first_echo = False
-        self._with_fast_water: list[TrainFit] = []
-        """The fit in which a further T2 of the water stands in for the compounds that are unassigned."""
-        self.fit, self.seen, self.detected = self._detect(threshold)
+        self.fit, self.seen, self.detected, known_rivals = self._detect(threshold)
         if _has_lone_first_echo(self.fit):
-            self._skips_first_echo, self._with_fast_water = True, []
-            self.fit, self.seen, self.detected = self._detect(threshold)
+            self._skips_first_echo = True
+            self.fit, self.seen, self.detected, known_rivals = self._detect(threshold)
         self.unassigned = set(self.fit.rows) - self.detected - {0}
         self.water_is_contradicted = False
-        self._quoted, self._rivals = self._hold_against_rivals()
+        self._quoted, self._rivals = self._hold_against_rivals(known_rivals)
         bias = train.compression.likely_change(self._b1_spread or 0.0) if train.compression else None
         self.noise = self._noise(self.fit.residual, self.fit, bias)
         self._found = self._quantities(self.fit)
@@ -140,8 +138,13 @@ class TrainAnalysis:
         """Whether an offset of the fit is beyond doubt. It may stand for the tail of a broad distribution."""
         return not self.distribution or self.distribution.has_offset
 
-    def _detect(self, threshold: float) -> tuple[TrainFit, dict[int, CompoundEvidence], set[int]]:
-        """The fit of the compounds that are there, the evidence for each candidate, and the detected rows."""
+    def _detect(
+        self, threshold: float
+    ) -> tuple[TrainFit, dict[int, CompoundEvidence], set[int], list[TrainFit]]:
+        """The fit of the compounds that are there, the evidence for each candidate, and the detected rows.
+
+        The last item holds any rival in which a further T2 of the water stands in for unassigned compounds.
+        """
         train, request = self._train, self._request
         is_short = len(train.tops) <= _SHORT_TRAIN
         simplest = search.from_grid(
@@ -149,24 +152,23 @@ class TrainAnalysis:
         )
         if not (request.candidates and train.seen and is_promising(simplest)):
             fit = search.best_extended(simplest)
-            return fit, weigh_compounds(fit, self._noise(fit.residual, fit), threshold), set()
+            return fit, weigh_compounds(fit, self._noise(fit.residual, fit), threshold), set(), []
         fit = search.fit_all(self._problem(basis_set(request.candidates, request.acquisition, True)))
         seen = weigh_compounds(fit, self._noise(fit.residual, fit), threshold)
         detected = {row for row, each in seen.items() if each.evidence > threshold}
         smaller = search.keep_only(fit, detected) if detected else search.best_extended(simplest)
         if set(smaller.rows) == set(fit.rows):
-            return smaller, seen, detected
+            return smaller, seen, detected, []
         if detected and is_likelier_than_fast_water(fit, smaller):
-            self._with_fast_water = [smaller]
-            return fit, seen, detected
-        return fit if is_needed(fit, smaller) else smaller, seen, detected
+            return fit, seen, detected, [smaller]
+        return fit if is_needed(fit, smaller) else smaller, seen, detected, []
 
-    def _hold_against_rivals(self) -> tuple[TrainFit, list[Rival]]:
+    def _hold_against_rivals(self, known: list[TrainFit]) -> tuple[TrainFit, list[Rival]]:
         """The fit from which concentrations, or else T2, are quoted, and its rivals."""
         if not self.detected:
             self.fit, rivals = plain_rivals(self.fit)
             return self.fit, rivals
-        self.fit, rivals = with_rivals(self.fit, free_water=False, known=self._with_fast_water)
+        self.fit, rivals = with_rivals(self.fit, free_water=False, known=known)
         is_asked = self._request.options.water_decay == "any"
         self.water_is_contradicted = self.fit.rows.count(0) > 1 and not is_asked
         if is_asked or self.water_is_contradicted:
@@ -178,7 +180,10 @@ class TrainAnalysis:
         tops, weights = train.tops.real, train.weights / level
         # A plain decay cannot rise. Where B1 is simulated, the singlet's pattern holds the low first echo.
         is_low = not basis.has_b1 and (tops[1] - tops[0]) * weights[0] > _LOW_FIRST_ECHO
-        weights[: 1 + (len(tops) >= _MANY_ECHOES) if is_low else self._skips_first_echo] = 0
+        if is_low or self._skips_first_echo:
+            weights[0] = 0
+        if is_low and len(tops) >= _MANY_ECHOES:
+            weights[1] = 0
         magnitude_noise = _MAGNITUDE_NOISE * level * sqrt(train.scans) if train.is_magnitude else None
         return FitProblem(
             basis, tops, weights, magnitude_noise, self._request.excluded_hz, train.offset_error

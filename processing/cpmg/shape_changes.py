@@ -32,7 +32,7 @@ _LEAST_COMPRESSION = 0.005
 # whisky that passes for a compression of up to this many times the spread of flip angles, and grows no
 # further past this spread.
 _SHARE_PER_SPREAD, _WORST_SPREAD = 0.12, 0.1
-# A change that grows steadily with time is no compression if it fits better than one by this χ².
+# The echo counts as narrowing if a steady change with time fits better than compression by this χ².
 _NARROWING_CHI2 = 16.0
 # The drift is measured to first order, and so again on the corrected train.
 _PASSES = 4
@@ -127,8 +127,8 @@ def measure_compression(
     flattening, course = -echo * np.abs(echo) ** 2, tops**3 / np.abs(tops).max() ** 2
     share, error, misfit = _coefficient(mean, echo, flattening, tops, course)
     # A solute's chemical shift narrows the echoes in which it is strong, by up to this much.
-    narrowing = (2 * np.pi * SHIFT_PPM * acquisition.spectrometer_mhz * point_times(acquisition)) ** 2 / 2
-    if share <= max(_LEAST_COMPRESSION, float(abs(_part(narrowing * echo, echo, flattening)))):
+    by_shift = (2 * np.pi * SHIFT_PPM * acquisition.spectrometer_mhz * point_times(acquisition)) ** 2 / 2
+    if share <= max(_LEAST_COMPRESSION, float(abs(_part(by_shift * echo, echo, flattening)))):
         return None
     slope, _, steady_misfit = _coefficient(mean, echo, flattening, tops, tops * np.linspace(0, 1, len(tops)))
     is_narrowing = slope < 0 and misfit > steady_misfit * (1 + _NARROWING_CHI2 / len(tops))

@@ -81,10 +81,11 @@ def line_heights(
     weights = np.outer(turns, basis[:, 0] * to_amplitude)
     shape_error = np.zeros(len(values))
     if change:
-        # The bias grows with the filter's length, and the next filter is about half as long.
+        # The bias grows with the filter's length, and the next filter is about half as long. It is scaled to
+        # give a line of steady shape the same height.
         shorter = filters[:, used + 1].conj()
-        moved = average.mean @ (shorter / (line.fid @ shorter) - basis[:, 0] / (line.fid @ basis[:, 0]))
-        shape_error = 2 * (moved * (line.fid @ basis[:, 0]) * to_amplitude * turns).real
+        shorter = shorter * (line.fid @ basis[:, 0]) / (line.fid @ shorter)
+        shape_error = 2 * ((average.mean @ shorter * to_amplitude - values) * turns).real
     return Heights(heights, (deviations * turns).real, change, signs is not None, weights, shape_error)
 
 
